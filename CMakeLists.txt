@@ -1,0 +1,15 @@
+cmake_minimum_required(VERSION 3.21)
+project(memtorch_eqprop LANGUAGES NONE)
+
+install(DIRECTORY configs DESTINATION memtorch_eqprop)
+
+include(CheckLanguage)
+check_language(CXX)
+if(CMAKE_CXX_COMPILER)
+  enable_language(CXX)
+endif()
+if(CMAKE_CXX_COMPILER_ID MATCHES "GNU|Clang" AND NOT WIN32)
+  add_subdirectory(cpp_ext)
+else()
+  message(WARNING "Found neither GCC nor Clang: installing without the native kernels.")
+endif()

@@ -1,0 +1,38 @@
+find_package(Python REQUIRED COMPONENTS Interpreter)
+# Not find_package(Torch): on a CUDA build of torch it insists on a CUDA toolkit.
+execute_process(
+  COMMAND "${Python_EXECUTABLE}" -c
+          "import importlib.util as u; print(u.find_spec('torch').submodule_search_locations[0])"
+  OUTPUT_VARIABLE torch_dir OUTPUT_STRIP_TRAILING_WHITESPACE COMMAND_ERROR_IS_FATAL ANY)
+# pip's isolated builds put torch somewhere new each time, so its place is never cached.
+find_library(torch_cpu torch_cpu PATHS "${torch_dir}/lib" NO_DEFAULT_PATH NO_CACHE REQUIRED)
+
+set(CMAKE_CXX_STANDARD 20)
+set(CMAKE_CXX_VISIBILITY_PRESET hidden)
+set(CMAKE_POSITION_INDEPENDENT_CODE ON)
+# Multiply-adds are fused only where the source asks, so rounding is not the optimiser's choice.
+add_compile_options(-Wall -Wextra -ffp-contract=off -fno-math-errno)
+include_directories(.)
+
+file(GLOB sources CONFIGURE_DEPENDS cpu/*.cpp bindings/*.cpp)
+add_library(_kernels MODULE ${sources})
+set_target_properties(_kernels PROPERTIES PREFIX "" SUFFIX ".so")
+target_include_directories(_kernels SYSTEM PRIVATE "${torch_dir}/include")
+target_compile_definitions(_kernels PRIVATE TORCH_TARGET_VERSION=0x020a000000000000)
+target_link_libraries(_kernels PRIVATE "${torch_cpu}")
+
+# The vector loops are written once and compiled for each instruction set.
+function(add_instruction_set name)
+  add_library(${name} OBJECT cpu/simd/table.cpp)
+  target_compile_definitions(${name} PRIVATE MEMTORCH_ISA=${name})
+  target_compile_options(${name} PRIVATE ${ARGN})
+  target_link_libraries(_kernels PRIVATE ${name})
+endfunction()
+
+add_instruction_set(portable)
+if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
+  add_instruction_set(avx2 -mavx2 -mfma)
+  add_instruction_set(avx512 -mavx512f -mavx512dq -mfma)
+endif()
+
+install(TARGETS _kernels DESTINATION memtorch_eqprop/ops)

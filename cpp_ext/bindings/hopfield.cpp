@@ -1,0 +1,97 @@
+#include "bindings/arguments.h"
+#include "cpu/eqprop.h"
+
+namespace memtorch::bindings {
+
+static Tensor project(Tensor input, Tensor weight, Tensor bias) {
+  const auto [samples, inputs] = matrix_shape(input, "input");
+  const int64_t units = matrix_shape(weight, "weight").first;
+  Tensor out = empty(input, {samples, units});
+  memtorch::project(pointer(input, {samples, inputs}, "input"), samples,
+                    pointer(weight, {units, inputs}, "weight"), pointer(bias, {units}, "bias"),
+                    units, inputs, pointer(out, {samples, units}, "the result"));
+  return out;
+}
+
+static std::tuple<Tensor, Tensor> relax(Tensor drive, Tensors weights, Tensors biases,
+                                        Tensors states, std::optional<Tensor> target, double nudge,
+                                        Numbers dynamics) {
+  STD_TORCH_CHECK(weights.size() + 1 == states.size() && biases.size() == weights.size(),
+                  "every state but the first needs a weight and a bias");
+  RelaxProblem p{};
+  p.samples = matrix_shape(drive, "drive").first;
+  for (size_t l = 0; l < states.size(); ++l) {
+    p.sizes.push_back(matrix_shape(states[l], "a state").second);
+    p.states.push_back(pointer(states[l], {p.samples, p.sizes[l]}, "a state"));
+    if (l == 0) continue;
+    p.weights.push_back(pointer(weights[l - 1], {p.sizes[l], p.sizes[l - 1]}, "a weight"));
+    p.biases.push_back(pointer(biases[l - 1], {p.sizes[l]}, "a bias"));
+  }
+  p.drive = pointer(drive, {p.samples, p.sizes[0]}, "drive");
+  if (target) {
+    p.target = pointer(*target, {p.samples, p.sizes.back()}, "target");
+    p.nudge = nudge;
+  }
+  Tensor steps = empty<int64_t>(drive, {p.samples}), residual = empty(drive, {p.samples});
+  p.steps = pointer<int64_t>(steps, {p.samples}, "steps");
+  p.residual = pointer(residual, {p.samples}, "residual");
+  memtorch::relax(p, unpack<Dynamics>(dynamics, "dynamics"));
+  return {steps, residual};
+}
+
+static std::tuple<Tensor, Tensor, Tensor> train_eqprop(
+    Tensor input, Tensor target, Tensor nudges, int64_t batch_size, Tensors g_pos, Tensors g_neg,
+    Tensors remainder, Tensors pulses, Numbers settings, Shape seeds, Shape writes, Tensors biases,
+    Numbers rates, bool centred, Numbers free, Numbers nudged) {
+  const size_t layers = g_pos.size();
+  for (const size_t size : {g_neg.size(), remainder.size(), pulses.size(), seeds.size(),
+                            writes.size(), biases.size(), rates.size()}) {
+    STD_TORCH_CHECK(layers > 0 && size == layers, "every list needs one entry per layer");
+  }
+  STD_TORCH_CHECK(batch_size > 0, "batch_size must be positive");
+  EqPropProblem p{};
+  std::tie(p.samples, p.inputs) = matrix_shape(input, "input");
+  p.input = pointer(input, {p.samples, p.inputs}, "input");
+  p.batch_size = std::min(batch_size, p.samples);
+  for (size_t l = 0; l < layers; ++l) {
+    p.sizes.push_back(matrix_shape(g_pos[l], "g_pos").first);
+    p.crossbars.push_back(crossbar(
+        g_pos[l], g_neg[l], remainder[l], pulses[l], {p.sizes[l], l ? p.sizes[l - 1] : p.inputs},
+        unpack<PulseSettings>(settings, "settings", l, layers), seeds[l], writes[l]));
+    p.biases.push_back(pointer(biases[l], {p.sizes[l]}, "a bias"));
+  }
+  p.rates = rates;
+  p.target = pointer(target, {p.samples, p.sizes.back()}, "target");
+  p.nudges = pointer(nudges, {divide_up(p.samples, p.batch_size)}, "nudges");
+  p.centred = centred;
+  p.free = unpack<Dynamics>(free, "free");
+  p.nudged = unpack<Dynamics>(nudged, "nudged");
+  Tensor output = empty(input, {p.samples, p.sizes.back()}), residual = empty(input, {p.samples});
+  Tensor failed = empty<int64_t>(input, {});
+  p.output = pointer(output, {p.samples, p.sizes.back()}, "output");
+  p.residual = pointer(residual, {p.samples}, "residual");
+  std::fill_n(p.output, output.numel(), NAN);  // for the samples after a failure
+  std::fill_n(p.residual, p.samples, NAN);
+  *pointer<int64_t>(failed, {}, "failed") = memtorch::train_eqprop(p);
+  return {output, residual, failed};
+}
+
+STABLE_TORCH_LIBRARY_FRAGMENT(memtorch_eqprop, m) {
+  m.def("project(Tensor input, Tensor weight, Tensor bias) -> Tensor");
+  m.def(
+      "relax(Tensor drive, Tensor[] weights, Tensor[] biases, Tensor(a!)[] states, Tensor? target, "
+      "float nudge, float[] dynamics) -> (Tensor, Tensor)");
+  m.def(
+      "train_eqprop(Tensor input, Tensor target, Tensor nudges, int batch_size, "
+      "Tensor(a!)[] g_pos, Tensor(b!)[] g_neg, Tensor(c!)[] remainder, Tensor(d!)[] pulses, "
+      "float[] settings, int[] seeds, int[] writes, Tensor(e!)[] biases, float[] rates, "
+      "bool centred, float[] free, float[] nudged) -> (Tensor, Tensor, Tensor)");
+}
+
+STABLE_TORCH_LIBRARY_IMPL(memtorch_eqprop, CPU, m) {
+  m.impl("project", TORCH_BOX(&project));
+  m.impl("relax", TORCH_BOX(&relax));
+  m.impl("train_eqprop", TORCH_BOX(&train_eqprop));
+}
+
+}  // namespace memtorch::bindings

@@ -1,0 +1,82 @@
+// One memristor: how it differs from its neighbours, and what pulses do to it.
+#pragma once
+
+#include <cmath>
+
+#include "common/random.h"
+#include "common/settings.h"
+
+namespace memtorch {
+
+enum Trait { kLow, kHigh, kStep, kSetThreshold, kResetThreshold, kTraits };
+
+// Traits are drawn again whenever they are needed, which is quicker than a cache miss.
+struct TraitKeys {
+  uint64_t of[kTraits];
+};
+
+struct Device {
+  double low, high;      // the ends of its range, in siemens
+  double steps;          // pulses from one end to the other
+  int on_set, on_reset;  // which way each kind of pulse moves it: +1, -1 or 0
+};
+
+MEMTORCH_SHARED double larger(double a, double b) { return a > b ? a : b; }
+MEMTORCH_SHARED double smaller(double a, double b) { return a < b ? a : b; }
+MEMTORCH_SHARED double clip(double x, double low, double high) {
+  return smaller(larger(x, low), high);
+}
+
+MEMTORCH_SHARED TraitKeys trait_keys(uint64_t seed) {
+  TraitKeys keys;
+  for (int trait = 0; trait < kTraits; ++trait) keys.of[trait] = fork(fork(seed, 0), trait);
+  return keys;
+}
+
+MEMTORCH_SHARED double deviation(double spread, uint64_t key, uint32_t index) {
+  return spread == 0 ? 1 : larger(1 + spread * normal(key, index), 0.1);
+}
+
+MEMTORCH_SHARED int response(bool unipolar, double volts, double set, double reset) {
+  if (unipolar) return fabs(volts) >= reset ? -1 : fabs(volts) > set;
+  return volts > set ? 1 : -(volts < reset);
+}
+
+MEMTORCH_SHARED Device draw_device(const PulseSettings& s, const TraitKeys& keys, uint32_t index) {
+  Device d;
+  d.low = s.g_min * deviation(s.range_spread, keys.of[kLow], index);
+  d.high = s.g_max * deviation(s.range_spread, keys.of[kHigh], index);
+  d.high = larger(d.high, d.low + 0.1 * (s.g_max - s.g_min));
+  d.steps = larger(rint(s.steps / deviation(s.step_spread, keys.of[kStep], index)), 1);
+  const double set = s.set_threshold * deviation(s.threshold_spread, keys.of[kSetThreshold], index);
+  const double reset =
+      s.reset_threshold * deviation(s.threshold_spread, keys.of[kResetThreshold], index);
+  d.on_set = response(s.unipolar, s.set_voltage, set, reset);
+  d.on_reset = response(s.unipolar, s.reset_voltage, set, reset);
+  return d;
+}
+
+// The conductance after `pulses` set pulses (if positive) or reset pulses (if negative).
+// `noise` is a unit normal number.
+MEMTORCH_SHARED double pulse(const PulseSettings& s, const Device& d, double g, double pulses,
+                             double noise) {
+  const int direction = pulses > 0 ? d.on_set : d.on_reset;
+  if (direction == 0) return g;
+  const double count = fabs(pulses) + s.cycle_noise * sqrt(fabs(pulses)) * noise;
+  const double travel = clip(count * (1 + direction * s.asymmetry) / d.steps, -1, 1);
+  const double bend = direction > 0 ? s.nonlinearity_up : s.nonlinearity_down;
+
+  // The share of the range that lies behind the device, seen in the direction that it moves.
+  double behind = (direction > 0 ? g - d.low : d.high - g) / (d.high - d.low);
+  behind += bend == 0 ? travel : (1 / expm1(-bend) + behind) * expm1(-bend * travel);
+  double level = clip(direction > 0 ? behind : 1 - behind, 0, 1);
+
+  // A regular device stays on its levels exactly, however often it goes up and down.
+  if (s.whole_pulses && !s.cycle_noise && !s.asymmetry && !s.nonlinearity_up &&
+      !s.nonlinearity_down) {
+    level = rint(level * d.steps) / d.steps;
+  }
+  return d.low * (1 - level) + d.high * level;
+}
+
+}  // namespace memtorch

@@ -1,0 +1,134 @@
+// The controller of one differential pair: from a requested weight change to pulses.
+#pragma once
+
+#include "common/device.h"
+
+namespace memtorch {
+
+// In steps. Forgives the rounding in a request for a whole number of them.
+constexpr double kSlack = 1e-3;
+
+// What one write to a crossbar needs, worked out once for all of its pairs.
+struct Write {
+  PulseSettings settings;
+  TraitKeys traits;
+  uint64_t key, rounding_key;
+  double device_step;  // siemens per pulse on a nominal device
+  double pair_step;    // the same for G+ - G-
+  double weight_step;
+  float gate;        // a pending change no larger than this sends no pulse
+  bool random_gate;  // each pair scales the gate by its own uniform number
+  bool remembers;    // what is not sent is kept for the next write
+};
+
+struct Pair {
+  uint32_t index;
+  Device device[2];  // positive, negative
+  double g[2];
+  int32_t pulses[2];
+};
+
+MEMTORCH_SHARED Write begin_write(const PulseSettings& s, uint64_t seed, uint64_t number) {
+  Write w;
+  w.settings = s;
+  w.traits = trait_keys(seed);
+  w.key = fork(seed, number + 1);
+  w.rounding_key = fork(w.key, 0);
+  w.device_step = (s.g_max - s.g_min) / s.steps;
+  w.pair_step = w.device_step * (s.both ? 2 : 1);
+  w.weight_step = s.gain * w.pair_step;
+  const double gate = s.policy == kVerify      ? s.tolerance + kSlack
+                      : s.policy == kThreshold ? s.threshold * (1 - kSlack)
+                      : !s.whole_pulses        ? 0
+                      : s.policy == kStochastic ? 1
+                                                : 1 - kSlack;
+  w.gate = static_cast<float>(gate * w.weight_step);
+  w.random_gate = s.policy == kStochastic;
+  w.remembers = s.policy == kAccumulate || s.policy == kVerify;
+  return w;
+}
+
+// Each burst of pulses within a write has its own random streams.
+enum Burst { kRequested, kRetreat, kFirstTry };
+
+MEMTORCH_SHARED void pulse_side(const Write& w, Pair& p, int side, double pulses, int burst) {
+  if (pulses == 0) return;
+  const double noise =
+      w.settings.cycle_noise ? normal(fork(w.key, 2 * burst + 1), 2 * p.index + side) : 0;
+  p.g[side] = pulse(w.settings, p.device[side], p.g[side], pulses, noise);
+  p.pulses[side] += static_cast<int32_t>(ceil(fabs(pulses)));
+}
+
+// How many nominal steps one device can still move the weight in `direction`.
+MEMTORCH_SHARED double room(const Write& w, const Pair& p, int side, double direction) {
+  const Device& d = p.device[side];
+  const double gap = (direction > 0) == (side == 0) ? d.high - p.g[side] : p.g[side] - d.low;
+  return gap > 1e-6 * d.high ? gap / w.device_step : 0;  // the margin covers float32's rounding
+}
+
+// Moves the weight by `steps`. With `spill`, pulses that a device has no room for go to its partner.
+MEMTORCH_SHARED void send(const Write& w, Pair& p, double steps, bool spill, int burst) {
+  double share[2] = {steps, steps};
+  if (!w.settings.both) {
+    const int side = random_bits(fork(w.key, 2 * burst + 2), p.index) >> 31;
+    if (spill) {
+      const double fits = larger(ceil(room(w, p, side, steps) - kSlack), 0);
+      share[side] = clip(steps, -fits, fits);
+    }
+    share[1 - side] = steps - share[side];
+  }
+  pulse_side(w, p, 0, share[0], burst);
+  pulse_side(w, p, 1, -share[1], burst);
+}
+
+// Pulses and reads until G+ - G- is near `target`. Returns what is still missing, in steps.
+MEMTORCH_SHARED double verify(const Write& w, Pair& p, double target) {
+  for (int tries = 0;; ++tries) {
+    const double miss = (target - (p.g[0] - p.g[1])) / w.pair_step;
+    if (fabs(miss) <= w.settings.tolerance + kSlack || tries >= w.settings.tries ||
+        room(w, p, 0, miss) + room(w, p, 1, miss) == 0) {
+      return miss;
+    }
+    const double steps = w.settings.whole_pulses ? copysign(1.0, miss) : clip(miss, -1, 1);
+    send(w, p, steps, true, kFirstTry + tries);
+  }
+}
+
+// If one device has reached its end while its partner has room, moves both back until they share
+// that room, and then restores the weight.
+MEMTORCH_SHARED void recover(const Write& w, Pair& p, double direction) {
+  const double positive = room(w, p, 0, direction), negative = room(w, p, 1, direction);
+  const double retreat = floor((positive + negative) / 2 + kSlack);
+  if ((positive > 0 && negative > 0) || retreat < 1) return;
+  const double difference = p.g[0] - p.g[1];
+  const double pulses = copysign(retreat, positive > 0 ? direction : -direction);
+  pulse_side(w, p, 0, pulses, kRetreat);
+  pulse_side(w, p, 1, pulses, kRetreat);
+  verify(w, p, difference);
+}
+
+// The number of steps that a blind policy sends for `wanted` > 0 of them.
+MEMTORCH_SHARED double quantise(const Write& w, uint32_t index, double wanted) {
+  const PulseSettings& s = w.settings;
+  if (s.policy == kThreshold && s.by_sign) return 1;
+  if (!s.whole_pulses) return wanted;
+  if (s.policy == kThreshold) return larger(rint(wanted), 1);
+  if (s.policy == kStochastic) return ceil(wanted - uniform(w.rounding_key, index));
+  return floor(wanted + kSlack);
+}
+
+// Serves a finite pending weight change that has passed the gate. Returns the remainder to keep.
+MEMTORCH_SHARED double serve(const Write& w, Pair& p, double pending) {
+  const PulseSettings& s = w.settings;
+  const double wanted = pending / w.weight_step;
+  if (s.policy == kVerify) {
+    const double miss = verify(w, p, p.g[0] - p.g[1] + wanted * w.pair_step);
+    return clip(miss, -s.tolerance, s.tolerance) * w.weight_step;
+  }
+  const double steps = copysign(quantise(w, p.index, fabs(wanted)), wanted);
+  if (s.recover) recover(w, p, wanted);
+  send(w, p, clip(steps, -2 * s.steps, 2 * s.steps), s.recover, kRequested);
+  return w.remembers ? (wanted - steps) * w.weight_step : 0;
+}
+
+}  // namespace memtorch

@@ -1,0 +1,22 @@
+// A crossbar's devices and controller as plain numbers.
+#pragma once
+
+#include <cstdint>
+
+namespace memtorch {
+
+constexpr double kAccumulate = 0, kStochastic = 1, kThreshold = 2, kVerify = 3;
+
+// Field for field the PulseSettings of ops/settings.py, which explains them.
+struct PulseSettings {
+  double g_min, g_max, steps, whole_pulses, unipolar;
+  double set_threshold, reset_threshold, set_voltage, reset_voltage;
+  double nonlinearity_up, nonlinearity_down, asymmetry;
+  double range_spread, step_spread, threshold_spread, cycle_noise;
+  double gain, policy, both, recover, threshold, by_sign, tolerance, tries;
+};
+
+// Four draws for each of two devices must fit a 32-bit index.
+constexpr int64_t kMaxPairs = int64_t{1} << 29;
+
+}  // namespace memtorch

@@ -1,0 +1,165 @@
+#include "cpu/eqprop.h"
+
+namespace memtorch {
+namespace {
+
+// A minibatch takes two parallel stages. Tiles of samples relax without waiting for each other. Then
+// each panel of the weights is programmed and, while still in the cache, meets the next input.
+class Trainer {
+ public:
+  explicit Trainer(const EqPropProblem& problem)
+      : p_(problem),
+        layers_(std::ssize(p_.sizes)),
+        batch_(std::min(p_.batch_size, p_.samples)),
+        drive_(batch_, p_.sizes[0]),
+        contrast_(batch_, p_.sizes[0]),
+        factors_(layers_) {
+    std::vector<Connection> connections;
+    crossbars_.reserve(layers_);
+    biases_.reserve(layers_);
+    for (int64_t l = 0; l < layers_; ++l) {
+      // The first matrix has a row per input, so that a zero input skips a whole row.
+      crossbars_.emplace_back(p_.crossbars[l], p_.sizes[l], l ? p_.sizes[l - 1] : p_.inputs, l == 0);
+      biases_.emplace_back(1, p_.sizes[l]).set(0, p_.biases[l]);
+      states_.emplace_back(2 * batch_, p_.sizes[l]);
+      if (l > 0) connections.push_back({crossbars_[l].weights.view(), biases_[l][0]});
+    }
+    relaxers_ = std::vector(divide_up(batch_, kTile), Relaxer(p_.sizes[0], connections));
+  }
+
+  int64_t run() {
+    gather_input(0);
+    parallel_for(crossbars_[0].weights.count, [&](int64_t begin, int64_t end) {
+      for (int64_t panel = begin; panel < end; ++panel) project(panel);
+    });
+    int64_t failed = -1;
+    for (first_ = 0; first_ < p_.samples && failed < 0; first_ += batch_) {
+      count_ = std::min(batch_, p_.samples - first_);
+      nudge_ = p_.nudges[first_ / batch_];
+      relax_minibatch();
+      update_and_project();
+      for (int64_t l = layers_ - 1; l >= 0; --l) {
+        if (crossbars_[l].failed()) failed = l;
+      }
+    }
+    for (int64_t l = 0; l < layers_; ++l) {
+      crossbars_[l].close();
+      if (failed < 0) biases_[l].get(0, p_.biases[l]);
+    }
+    return failed;
+  }
+
+ private:
+  // What multiplies the difference between the two phases' correlations in layer l's update.
+  float scale(int64_t l) const { return p_.rates[l] / (count_ * nudge_ * (p_.centred ? 2 : 1)); }
+
+  void gather_input(int64_t first) {
+    const float* input = p_.input + std::min(first, p_.samples) * p_.inputs;
+    input_.assign(std::clamp<int64_t>(p_.samples - first, 0, batch_), p_.inputs,
+                  [=, n = p_.inputs](int64_t s, int64_t i) { return input[s * n + i]; });
+  }
+
+  void project(int64_t panel) {
+    simd().sparse_product(input_.view(), crossbars_[0].weights[panel],
+                          biases_[0][0] + panel * kPanel, drive_[0] + panel * kPanel,
+                          drive_.stride);
+  }
+
+  void relax_minibatch() {
+    const int64_t tiles = divide_up(count_, kTile);
+    parallel_for(tiles, [&](int64_t begin, int64_t end) {
+      for (int64_t tile = begin; tile < end; ++tile) relax_tile(tile);
+      // Two chores that need no state, for two threads if there are two.
+      if (begin == 0) gather_input(first_ + batch_);
+      if (end == tiles) {
+        factors_[0].assign(p_.inputs, count_,
+                           [input = p_.input + first_ * p_.inputs, n = p_.inputs](
+                               int64_t i, int64_t s) { return input[s * n + i]; });
+      }
+    });
+  }
+
+  // Leaves the nudged states in rows [0, count_) and those to compare with in the next count_ rows.
+  void relax_tile(int64_t tile) {
+    const int64_t nudged = tile * kTile, base = count_ + nudged, sample = first_ + nudged;
+    const int count = std::min<int64_t>(kTile, count_ - nudged);
+    const float* target = p_.target + sample * p_.sizes.back();
+    Relaxer& relaxer = relaxers_[tile];
+    const auto relax = [&](int64_t row, float nudge, const Dynamics& dynamics) {
+      relaxer.relax(states_, row, count, drive_[nudged], drive_.stride, nudge ? target : nullptr,
+                    nudge, dynamics);
+    };
+
+    for (Rows& layer : states_) std::fill_n(layer[base], count * layer.stride, 0.0f);
+    relax(base, 0, p_.free);
+    for (int s = 0; s < count; ++s) {
+      states_.back().get(base + s, p_.output + (sample + s) * p_.sizes.back());
+      p_.residual[sample + s] = relaxer.residual[s];
+    }
+    for (Rows& layer : states_) std::copy_n(layer[base], count * layer.stride, layer[nudged]);
+    relax(nudged, nudge_, p_.nudged);
+    if (p_.centred) relax(base, -nudge_, p_.nudged);
+
+    const float factor = scale(0);
+    for (int s = 0; s < count; ++s) {
+      const float *a = states_[0][nudged + s], *b = states_[0][base + s];
+      float* contrast = contrast_[nudged + s];
+      for (int64_t j = 0; j < p_.sizes[0]; ++j) contrast[j] = factor * (a[j] - b[j]);
+    }
+  }
+
+  void update_and_project() {
+    int64_t panels = 0;
+    for (int64_t l = 0; l < layers_; ++l) {
+      crossbars_[l].begin_write();
+      panels = std::max(panels, crossbars_[l].weights.count);
+      if (l == 0) continue;
+      const float factor = scale(l);
+      factors_[l].assign(p_.sizes[l], 2 * count_, [&](int64_t k, int64_t row) {
+        return (row < count_ ? factor : -factor) * states_[l][row][k];
+      });
+      for (int64_t s = 0; s < count_; ++s) {
+        const float *a = states_[l][s], *b = states_[l][count_ + s];
+        for (int64_t k = 0; k < p_.sizes[l]; ++k) biases_[l][0][k] += factor * (a[k] - b[k]);
+      }
+    }
+    parallel_for(panels, [&](int64_t begin, int64_t end) {
+      for (int64_t panel = begin; panel < end; ++panel) {
+        for (int64_t l = 0; l < layers_; ++l) {
+          if (panel < crossbars_[l].weights.count) update(l, panel);
+        }
+      }
+    });
+  }
+
+  void update(int64_t l, int64_t panel) {
+    const Rows& right = l == 0 ? contrast_ : states_[l - 1];
+    crossbars_[l].program(panel, factors_[l].view(), right[0], right.stride);
+    if (l > 0) return;
+    float* bias = biases_[0][0] + panel * kPanel;
+    for (int64_t s = 0; s < count_; ++s) {
+      const float* contrast = contrast_[s] + panel * kPanel;
+      for (int64_t j = 0; j < kPanel; ++j) bias[j] += contrast[j];
+    }
+    project(panel);
+  }
+
+  const EqPropProblem& p_;
+  const int64_t layers_, batch_;
+  std::vector<OpenCrossbar> crossbars_;
+  std::vector<Rows> biases_, states_;
+  std::vector<Relaxer> relaxers_;
+  Rows drive_, contrast_;
+  Sparse input_;
+  std::vector<Sparse> factors_;  // the left factor of each layer's request
+
+  // The current minibatch.
+  int64_t first_ = 0, count_ = 0;
+  float nudge_ = 0;
+};
+
+}  // namespace
+
+int64_t train_eqprop(const EqPropProblem& problem) { return Trainer(problem).run(); }
+
+}  // namespace memtorch

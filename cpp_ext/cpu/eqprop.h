@@ -1,0 +1,25 @@
+// Minibatch after minibatch of equilibrium propagation: relaxation, SGD and pulses in one call.
+#pragma once
+
+#include "cpu/crossbar.h"
+#include "cpu/hopfield.h"
+
+namespace memtorch {
+
+struct EqPropProblem {
+  int64_t samples, batch_size, inputs;
+  std::vector<int64_t> sizes;  // of the layers after the input, which the next three follow
+  std::vector<Crossbar> crossbars;
+  std::vector<float*> biases;
+  std::vector<double> rates;
+  const float *input, *target;
+  const float* nudges;  // by minibatch
+  bool centred;
+  Dynamics free, nudged;
+  float *output, *residual;  // of each sample's free phase
+};
+
+// Returns the first layer whose request was not finite, at which training stopped, or -1.
+int64_t train_eqprop(const EqPropProblem& problem);
+
+}  // namespace memtorch

@@ -1,0 +1,127 @@
+#include "cpu/hopfield.h"
+
+#include <cmath>
+
+namespace memtorch {
+
+Relaxer::Relaxer(int64_t first_size, std::vector<Connection> connections)
+    : connections_(std::move(connections)) {
+  fields_.emplace_back(kTile, first_size);
+  for (const Connection& c : connections_) fields_.emplace_back(kTile, c.weights.rows);
+}
+
+void Relaxer::relax(std::span<Rows> states, int64_t row, int count, const float* drive,
+                    int64_t stride, const float* target, float nudge, const Dynamics& dynamics) {
+  const int64_t top = std::ssize(connections_), outputs = states[top].columns;
+  const float rate = dynamics.sweep ? 1 : static_cast<float>(dynamics.step_size);
+  const Move hidden{1 - rate, rate, 0, 1};
+  Move output = dynamics.sweep ? Move{0, 1 / (1 + nudge), 0, 1}
+                               : Move{1 - rate * (1 + nudge), rate, 0, 1};
+  if (!dynamics.clip_output) output.low = -INFINITY, output.high = INFINITY;
+
+  int active[kTile];  // the samples that have not settled yet
+  for (int s = 0; s < count; ++s) active[s] = s, steps[s] = 0, residual[s] = INFINITY;
+  float *state[kTile], *field[kTile], change[kTile];
+  const float *source[kTile], *other[kTile];
+
+  const auto feed = [&](int64_t l) {
+    for (int i = 0; i < count; ++i) {
+      field[i] = fields_[l][active[i]];
+      if (l > 0) other[i] = states[l - 1][row + active[i]];
+      if (l == 0 && top == 0) fields_[0].set(active[i], drive + active[i] * stride);
+    }
+    if (l > 0) {
+      simd().feed_up(count, connections_[l - 1].weights, connections_[l - 1].bias, other, field);
+    }
+    for (int i = 0; target && l == top && i < count; ++i) {
+      for (int64_t k = 0; k < outputs; ++k) field[i][k] += nudge * target[active[i] * outputs + k];
+    }
+  };
+  const auto move = [&](int64_t l) {
+    for (int i = 0; i < count; ++i) {
+      state[i] = states[l][row + active[i]];
+      source[i] = l == 0 && top > 0 ? drive + active[i] * stride : fields_[l][active[i]];
+      if (l < top) other[i] = states[l + 1][row + active[i]];
+    }
+    const PanelView weights = l < top ? connections_[l].weights : PanelView{nullptr, 0, outputs};
+    simd().move_layer(count, weights, other, source, l < top ? hidden : output, state, change);
+  };
+
+  for (int64_t step = 1; step <= dynamics.steps && count > 0; ++step) {
+    std::fill_n(change, count, 0.0f);
+    // A sweep feeds each layer from the new state below it, an Euler step from the old one.
+    for (int64_t l = 0; l <= top && !dynamics.sweep; ++l) feed(l);
+    for (int64_t l = 0; l <= top; ++l) {
+      if (dynamics.sweep) feed(l);
+      move(l);
+    }
+    int unsettled = 0;
+    for (int i = 0; i < count; ++i) {
+      steps[active[i]] = step;
+      residual[active[i]] = change[i] / rate;
+      if (residual[active[i]] > dynamics.tolerance) active[unsettled++] = active[i];
+    }
+    count = unsettled;
+  }
+}
+
+void project(const float* input, int64_t samples, const float* weight, const float* bias,
+             int64_t out_size, int64_t in_size, float* out) {
+  constexpr int64_t kChunk = 64;  // samples that use a panel while it is in the cache
+  Panels panels(out_size, in_size, true);
+  panels.fill(weight);
+  Rows padded_bias(1, out_size);
+  padded_bias.set(0, bias);
+  parallel_for(divide_up(samples, kChunk), [&](int64_t begin, int64_t end) {
+    Sparse sparse;
+    Rows result(kChunk, out_size);
+    for (int64_t first = begin * kChunk; first < end * kChunk; first += kChunk) {
+      const int64_t count = std::min(kChunk, samples - first);
+      sparse.assign(count, in_size,
+                    [=](int64_t s, int64_t i) { return input[(first + s) * in_size + i]; });
+      for (int64_t p = 0; p < panels.count; ++p) {
+        simd().sparse_product(sparse.view(), panels[p], padded_bias[0] + p * kPanel,
+                              result[0] + p * kPanel, result.stride);
+      }
+      for (int64_t s = 0; s < count; ++s) result.get(s, out + (first + s) * out_size);
+    }
+  });
+}
+
+void relax(const RelaxProblem& p, const Dynamics& dynamics) {
+  const int64_t layers = std::ssize(p.sizes);
+  std::vector<Panels> weights;
+  std::vector<Connection> connections;
+  weights.reserve(layers);
+  for (int64_t l = 1; l < layers; ++l) {
+    weights.emplace_back(p.sizes[l], p.sizes[l - 1], false).fill(p.weights[l - 1]);
+    connections.push_back({weights.back().view(), p.biases[l - 1]});
+  }
+  parallel_for(divide_up(p.samples, kTile), [&](int64_t begin, int64_t end) {
+    Relaxer relaxer(p.sizes[0], connections);
+    Rows drive(kTile, p.sizes[0]);
+    std::vector<Rows> states;
+    for (const int64_t size : p.sizes) states.emplace_back(kTile, size);
+    for (int64_t first = begin * kTile; first < end * kTile; first += kTile) {
+      const int count = std::min<int64_t>(kTile, p.samples - first);
+      for (int s = 0; s < count; ++s) {
+        drive.set(s, p.drive + (first + s) * p.sizes[0]);
+        for (int64_t l = 0; l < layers; ++l) {
+          std::fill_n(states[l][s], states[l].stride, 0.0f);  // NaN spreads into the padding
+          states[l].set(s, p.states[l] + (first + s) * p.sizes[l]);
+        }
+      }
+      const float* target = p.target ? p.target + first * p.sizes.back() : nullptr;
+      relaxer.relax(states, 0, count, drive[0], drive.stride, target, p.nudge, dynamics);
+      for (int s = 0; s < count; ++s) {
+        for (int64_t l = 0; l < layers; ++l) {
+          states[l].get(s, p.states[l] + (first + s) * p.sizes[l]);
+        }
+      }
+      std::copy_n(relaxer.steps, count, p.steps + first);
+      std::copy_n(relaxer.residual, count, p.residual + first);
+    }
+  });
+}
+
+}  // namespace memtorch

@@ -1,0 +1,59 @@
+// Relaxation of a layered Hopfield network. Layer 0 is the first after the clamped input.
+#pragma once
+
+#include <span>
+#include <vector>
+
+#include "cpu/matrix.h"
+
+namespace memtorch {
+
+// Field for field the Dynamics of ops/settings.py, which explains them.
+struct Dynamics {
+  double steps, tolerance, step_size, sweep, clip_output;
+};
+
+// The connection into one layer from the layer below.
+struct Connection {
+  PanelView weights;
+  const float* bias;
+};
+
+// Relaxes up to kTile samples at a time. Each thread has its own.
+class Relaxer {
+ public:
+  // connections[l] joins layer l to layer l + 1.
+  Relaxer(int64_t first_size, std::vector<Connection> connections);
+
+  // Relaxes rows [row, row + count) of `states` in place. The other arguments start at the tile's
+  // first sample: `drive` is the input's current into layer 0, and `target` may be null.
+  void relax(std::span<Rows> states, int64_t row, int count, const float* drive, int64_t stride,
+             const float* target, float nudge, const Dynamics& dynamics);
+
+  // Of each sample in the last call.
+  int64_t steps[kTile];
+  float residual[kTile];
+
+ private:
+  std::vector<Connection> connections_;
+  std::vector<Rows> fields_;
+};
+
+// out = bias + input * weight^T, skipping the input's zeros.
+void project(const float* input, int64_t samples, const float* weight, const float* bias,
+             int64_t out_size, int64_t in_size, float* out);
+
+struct RelaxProblem {
+  int64_t samples;
+  std::vector<int64_t> sizes;
+  std::vector<const float*> weights, biases;  // of layers 1 and up
+  const float *drive, *target;
+  float nudge;
+  std::vector<float*> states;  // hold the start, and receive the result
+  int64_t* steps;
+  float* residual;
+};
+
+void relax(const RelaxProblem& problem, const Dynamics& dynamics);
+
+}  // namespace memtorch

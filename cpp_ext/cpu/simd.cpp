@@ -1,0 +1,28 @@
+#include "cpu/simd.h"
+
+#include <cstdlib>
+#include <string_view>
+
+namespace memtorch {
+
+extern const Simd portable, avx2, avx512;
+
+static const Simd& choose() {
+#ifdef __x86_64__
+  const char* variable = std::getenv("MEMTORCH_EQPROP_KERNELS");
+  const std::string_view limit = variable ? variable : "";
+  if (limit == "portable") return portable;
+  if (limit != "avx2" && __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq")) {
+    return avx512;
+  }
+  if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) return avx2;
+#endif
+  return portable;
+}
+
+const Simd& simd() {
+  static const Simd& chosen = choose();
+  return chosen;
+}
+
+}  // namespace memtorch

@@ -1,0 +1,80 @@
+// The inner loops, as a table of functions for each instruction set.
+#pragma once
+
+#include <cstdint>
+
+namespace memtorch {
+
+// Matrices are stored as panels of this many columns, zero-padded. A thread keeps to its panels.
+constexpr int64_t kPanel = 128;
+// Samples that relax together and share each load of the weights.
+constexpr int kTile = 4;
+
+struct PanelView {
+  const float* data;  // [panel][row][kPanel]
+  int64_t rows, columns;
+};
+
+// A matrix without its zeros: row r holds the entries from start[r] up to start[r + 1].
+struct SparseView {
+  struct Entry {
+    int32_t column;
+    float value;
+  };
+  const int64_t* start;
+  const Entry* entries;
+  int64_t rows;
+};
+
+// Decides which pending weight changes are large enough to need the device model.
+struct Gate {
+  float level;
+  bool random;  // scale the level by uniform(key, pair index)
+  uint64_t key;
+};
+
+// A pending change that passed the gate, or is not finite.
+struct Crossing {
+  uint32_t position;  // in the array or panel that was screened
+  float pending;
+};
+
+// The pair at row r and column c of a panel has the index first + r * per_row + c * per_column.
+struct PairIndexing {
+  uint32_t first, per_row, per_column;
+};
+
+// state <- clip(keep * state + rate * field, low, high)
+struct Move {
+  float keep, rate, low, high;
+};
+
+struct Simd {
+  const char* name;
+
+  // One panel of bias + left * panel, into rows that lie `stride` apart.
+  void (*sparse_product)(SparseView left, const float* panel, const float* bias, float* out,
+                         int64_t stride);
+
+  // Adds the requests to `pending` (null: nothing is kept) and lists the crossings.
+  int64_t (*screen)(const float* request, float* pending, int64_t count, Gate gate, uint32_t first,
+                    Crossing* out);
+
+  // The same for one panel of the requests left * right, which never reach memory.
+  int64_t (*screen_product)(SparseView left, const float* right, int64_t stride, float* pending,
+                            Gate gate, PairIndexing pairs, Crossing* out);
+
+  // out[s] = bias + weights * state[s], for up to kTile samples.
+  void (*feed_up)(int samples, PanelView weights, const float* bias, const float* const* state,
+                  float* const* out);
+
+  // Moves state[s] under field[s] + weights^T * above[s], and raises change[s] to its largest move.
+  // The top layer has weights of no rows.
+  void (*move_layer)(int samples, PanelView weights, const float* const* above,
+                     const float* const* field, Move move, float* const* state, float* change);
+};
+
+// The widest set that this processor runs, or the one that MEMTORCH_EQPROP_KERNELS names.
+const Simd& simd();
+
+}  // namespace memtorch

@@ -1,0 +1,14 @@
+// Compiled once for each instruction set, whose name the build gives as MEMTORCH_ISA.
+#include "cpu/simd/dense.h"
+#include "cpu/simd/sparse.h"
+
+#define MEMTORCH_QUOTE(name) #name
+#define MEMTORCH_NAME(name) MEMTORCH_QUOTE(name)
+
+namespace memtorch {
+
+extern const Simd MEMTORCH_ISA = {
+    MEMTORCH_NAME(MEMTORCH_ISA), sparse_product, screen, screen_product, feed_up, move_layer,
+};
+
+}  // namespace memtorch

@@ -1,0 +1,62 @@
+"""The error for input that its author can correct, and the commonest checks that raise it."""
+
+import difflib
+import math
+import numbers
+import reprlib
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """A bad file, setting or tensor. The command line shows the message without a traceback."""
+
+
+def suggest(word: object, choices: Iterable[str]) -> str:
+    """A sentence that offers the nearest choice, or else all of them."""
+    choices = list(choices)
+    near = difflib.get_close_matches(str(word), choices, n=1)
+    return f"Did you mean '{near[0]}'?" if near else f"Choose from {', '.join(choices)}."
+
+
+def check_choice(name: str, value: object, choices: Iterable[str]) -> None:
+    choices = list(choices)
+    if value not in choices:
+        shown = reprlib.repr(value)
+        raise InputError(f"Unknown {name} {shown}. {suggest(shown, choices)}")
+
+
+def check_number(
+    name: str,
+    value: object,
+    low: float = -math.inf,
+    high: float = math.inf,
+    *,
+    whole: bool = False,
+    positive: bool = False,
+) -> None:
+    """Requires a finite number from `low` to `high`, both included."""
+    if (
+        isinstance(value, numbers.Integral if whole else numbers.Real)
+        and not isinstance(value, bool)
+        and abs(value) < 1e300  # type: ignore[operator]
+        and low <= float(value) <= high
+        and (not positive or float(value) > 0)
+    ):
+        return
+    wanted = f"a {'positive' if positive else 'finite'} {'whole ' if whole else ''}number"
+    if low > -math.inf:
+        wanted = f"a {'whole ' if whole else ''}number " + (
+            f"from {low:,} to {high:,}" if high < math.inf else f"of at least {low:,}"
+        )
+    elif high < math.inf:
+        wanted += f" of at most {high:,}"
+    raise InputError(f"{name} must be {wanted}, not {reprlib.repr(value)}.")
+
+
+def check_format(what: str, version: object, newest: int) -> None:
+    """Refuses stored data of a format version that this release does not know."""
+    if version not in range(1, newest + 1):
+        raise InputError(
+            f"{what} has format {reprlib.repr(version)}, but this release reads formats up to "
+            f"{newest}. Upgrade memtorch-eqprop."
+        )

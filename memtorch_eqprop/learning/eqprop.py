@@ -1,0 +1,169 @@
+"""Equilibrium propagation (Scellier and Bengio 2017; Zoppo et al. 2020, eqs. 15-19)."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import torch
+from torch import Tensor, nn
+from torch.autograd.function import once_differentiable
+
+from memtorch_eqprop._errors import InputError, check_choice, check_number
+from memtorch_eqprop.networks import HopfieldNetwork, Relaxation, Solver
+from memtorch_eqprop.networks.energy import EnergyNetwork
+from memtorch_eqprop.networks.solver import MAX_STEPS
+from memtorch_eqprop.ops.hopfield import train_eqprop
+from memtorch_eqprop.ops.random import new_seed, uniform
+
+Estimator = Literal["one-sided", "random-sign", "centred"]
+
+
+class EqProp(nn.Module):
+    """Makes a network's relaxed output differentiable by nudging, not by backpropagation.
+
+    `backward` pulls the output against the loss's gradient with strength `nudge`, lets the network
+    settle again, and compares dE/dw at the two rests. For a loss that is the batch's mean of
+    |output - target|^2 / 2, this is exactly the papers' weak clamp.
+
+    >>> model = EqProp(HopfieldNetwork([4, 16, 2]))
+    >>> model(torch.rand(8, 4)).square().mean().backward()
+    >>> model.network.layers[0].weight.grad.shape
+    torch.Size([16, 4])
+
+    Args:
+        network: What to train.
+        estimator: one-sided compares the nudged rest with the free one; random-sign does so with
+            a random sign of the nudge in each batch; centred compares +nudge with -nudge.
+        nudge: The papers' beta.
+        nudged_steps: The steps of a nudged phase, if not as many as the network's solver takes.
+
+    Attributes:
+        free_phase: The `Relaxation` of the last `forward`.
+    """
+
+    seed: Tensor
+    batches: Tensor
+
+    def __init__(
+        self,
+        network: EnergyNetwork,
+        *,
+        estimator: Estimator = "centred",
+        nudge: float = 0.2,
+        nudged_steps: int | None = None,
+    ) -> None:
+        super().__init__()
+        check_choice("estimator", estimator, ("one-sided", "random-sign", "centred"))
+        check_number("nudge", nudge, positive=True)
+        if nudged_steps is not None:
+            check_number("nudged_steps", nudged_steps, 1, MAX_STEPS, whole=True)
+        if nudge >= 1 and estimator != "one-sided" and network.solver.method == "sweep":
+            raise InputError(
+                f"With a nudge of -{nudge:g} a sweep finds no minimum. "
+                "Use a nudge below 1, the one-sided estimator or Euler steps."
+            )
+        self.network = network
+        self.estimator, self.nudge, self.nudged_steps = estimator, nudge, nudged_steps
+        self.free_phase: Relaxation | None = None
+        self.register_buffer("seed", new_seed())
+        self.register_buffer("batches", torch.tensor(0))
+
+    def forward(self, input: Tensor) -> Tensor:
+        return _Nudging.apply(self, input, *self.network.read())
+
+    @torch.no_grad()
+    def train_sgd(
+        self, input: Tensor, target: Tensor, *, batch_size: int, rate: float | Sequence[float]
+    ) -> tuple[Tensor, Tensor]:
+        """Trains a `HopfieldNetwork` on many minibatches in one native call.
+
+        The result is that of a loop over the minibatches with `in_situ` SGD on the mean of
+        |output - target|^2 / 2, only much sooner. A layer whose weight is frozen does not learn.
+
+        Args:
+            input: Of shape (samples, inputs), taken in this order.
+            target: Of shape (samples, outputs).
+            batch_size: Samples per write.
+            rate: The learning rate, for all layers or for each.
+
+        Returns:
+            Each sample's free output and residual, from before its own update.
+        """
+        network = self.network
+        if not isinstance(network, HopfieldNetwork):
+            raise InputError("train_sgd takes a HopfieldNetwork. Use backward() and in_situ.")
+        check_number("batch_size", batch_size, 1, whole=True)
+        rates = network.per_layer("The learning rate", rate)
+        for number, layer in enumerate(network.layers):
+            check_number("The learning rate", rates[number], 0)
+            rates[number] *= layer.weight.requires_grad
+            layer.write()
+        input = network.check("The input", input, 0)
+        nudges = self._nudges(-(-len(input) // batch_size))
+        output, residual, failed = train_eqprop(
+            input,
+            network.check("The target", target, -1, len(input)),
+            nudges,
+            batch_size,
+            [layer.crossbar.state() for layer in network.layers],
+            [layer.bias for layer in network.layers],
+            rates,
+            self.estimator == "centred",
+            network.dynamics(network.solver),
+            network.dynamics(self._nudged_solver()),
+        )
+        for layer in network.layers:
+            layer.crossbar.writes += len(nudges)
+            layer.refresh()
+        if failed >= 0:
+            raise InputError(
+                f"Layer 'layers.{failed}' asked for a change of NaN or infinity, which was not "
+                "sent. Check the inputs, or lower the learning rate or the nudge."
+            )
+        network.solver.report(residual)
+        return output, residual
+
+    def _nudges(self, count: int) -> Tensor:
+        """The signed nudges of the next `count` batches."""
+        batches = torch.arange(count) + int(self.batches)
+        self.batches += count
+        nudges = torch.full((count,), self.nudge, dtype=torch.float64)
+        if self.estimator == "random-sign":
+            nudges[uniform(int(self.seed), batches) < 0.5] *= -1
+        return nudges
+
+    def _nudged_solver(self) -> Solver:
+        solver = self.network.solver
+        return dataclasses.replace(solver, steps=self.nudged_steps or solver.steps)
+
+
+class _Nudging(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, rule: EqProp, input: Tensor, *synapses: Tensor) -> Tensor:
+        with torch.autocast(input.device.type, enabled=False):
+            free = rule.network.settle(input, synapses, rule.network.solver)
+        ctx.rule, ctx.free, rule.free_phase = rule, free.states, free
+        ctx.save_for_backward(input, *synapses)
+        return free.output.clone()
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        rule, network, free = ctx.rule, ctx.rule.network, ctx.free
+        needed = ctx.needs_input_grad[1:]
+        leaves = [t.detach().requires_grad_(n) for t, n in zip(ctx.saved_tensors, needed, strict=True)]
+        input, *synapses = leaves
+        samples, nudge = len(input), float(rule._nudges(1))
+        # The target whose squared error has this gradient, if the loss is a mean over the batch.
+        target = free[-1] - samples * gradient
+
+        def rest(nudge: float) -> Sequence[Tensor]:
+            return network.settle(input, synapses, rule._nudged_solver(), free, target, nudge).states
+
+        pulled = rest(nudge)
+        base, span = (rest(-nudge), 2 * nudge) if rule.estimator == "centred" else (free, nudge)
+        with torch.enable_grad():
+            rise = network.energy(input, synapses, pulled) - network.energy(input, synapses, base)
+            slope = rise.mean() / span
+        found = iter(torch.autograd.grad(slope, [leaf for leaf in leaves if leaf.requires_grad]))
+        return None, *(next(found) if leaf.requires_grad else None for leaf in leaves)

@@ -1,0 +1,125 @@
+"""The layered Hopfield network of Scellier and Bengio 2017 and Zoppo et al. 2020, eqs. 12-21."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from memtorch_eqprop._errors import InputError
+from memtorch_eqprop.crossbar import Programming
+from memtorch_eqprop.devices import Memristor
+from memtorch_eqprop.networks.energy import EnergyNetwork
+from memtorch_eqprop.networks.solver import Relaxation, Solver
+from memtorch_eqprop.nn import MemristiveLinear
+from memtorch_eqprop.ops import hopfield as ops
+from memtorch_eqprop.ops.settings import Dynamics
+
+
+class HopfieldNetwork(EnergyNetwork):
+    """Layers joined by crossbars that conduct both ways, with hidden units kept within [0, 1].
+
+    With the input as s_0, the energy is the sum over layers of |s_l|^2 / 2 - s_l . (W_l s_l-1 + b_l).
+
+    >>> network = HopfieldNetwork([4, 16, 2], solver=Solver(steps=100, tolerance=1e-5))
+    >>> bool(network.relax(torch.rand(8, 4)).settled.all())
+    True
+
+    Args:
+        sizes: The units in each layer, from input to output.
+        memristor: A `Memristor`, a preset's name or a device file.
+        programming: A `Programming` or a policy's name.
+        max_weight: The largest weight that a nominal pair holds, for all matrices or for each.
+        init_scale: Weights start uniform within +-init_scale / sqrt(inputs).
+        clip_output: Whether the outputs too stay within [0, 1], as in the papers.
+        solver: How the network relaxes; 15 sweeps by default.
+    """
+
+    def __init__(
+        self,
+        sizes: Sequence[int],
+        *,
+        memristor: Memristor | str = "tbfe",
+        programming: Programming | str = "accumulate",
+        max_weight: float | Sequence[float] | None = None,
+        init_scale: float = 0.7,
+        clip_output: bool = False,
+        solver: Solver | None = None,
+    ) -> None:
+        super().__init__()
+        if len(sizes) < 2:
+            raise InputError(f"sizes needs an input and an output layer at least, not {sizes}.")
+        self.sizes = tuple(sizes)
+        self.clip_output = clip_output
+        self.solver = solver or Solver()
+        limits = self.per_layer("max_weight", max_weight)
+        self.layers: Any = nn.ModuleList(
+            MemristiveLinear(
+                *shape,
+                memristor=memristor,
+                programming=programming,
+                max_weight=limit,
+                init_scale=init_scale,
+            )
+            for shape, limit in zip(pairwise(sizes), limits, strict=True)
+        )
+
+    def per_layer(self, name: str, value: Any) -> list[Any]:
+        """A setting for each weight matrix, from one for all or a sequence."""
+        count = len(self.sizes) - 1
+        values = list(value) if isinstance(value, Sequence) else [value] * count
+        if len(values) != count:
+            raise InputError(
+                f"{name} has {len(values)} values for {count} weight matrices. "
+                "Give a single number, or one for each."
+            )
+        return values
+
+    def dynamics(self, solver: Solver) -> Dynamics:
+        sweep = solver.method == "sweep"
+        return Dynamics(solver.steps, solver.stop_at, solver.step_size, sweep, self.clip_output)
+
+    def check(self, name: str, tensor: Tensor, layer: int, samples: int | None = None) -> Tensor:
+        """`tensor` in the network's dtype, if it has a row per sample and a column per unit."""
+        units = self.sizes[layer]
+        if tensor.dim() != 2 or tensor.shape[1] != units or samples not in (None, len(tensor)):
+            wanted = f"({'batch' if samples is None else samples}, {units})"
+            raise InputError(f"{name} must have shape {wanted}, not {tuple(tensor.shape)}.")
+        return tensor.to(self.layers[0].weight.dtype)
+
+    def read(self) -> list[Tensor]:
+        return [tensor for layer in self.layers for tensor in (layer.read(), layer.bias)]
+
+    def energy(self, input: Tensor, synapses: Sequence[Tensor], states: Sequence[Tensor]) -> Tensor:
+        below = [self.check("The input", input, 0), *states[:-1]]
+        terms = [
+            (state * (state / 2 - nn.functional.linear(lower, weight, bias))).sum(1)
+            for state, lower, weight, bias in zip(
+                states, below, synapses[::2], synapses[1::2], strict=True
+            )
+        ]
+        return torch.stack(terms).sum(0)
+
+    def settle(
+        self,
+        input: Tensor,
+        synapses: Sequence[Tensor],
+        solver: Solver,
+        start: Sequence[Tensor] | None = None,
+        target: Tensor | None = None,
+        nudge: float = 0.0,
+    ) -> Relaxation:
+        input = self.check("The input", input, 0)
+        states = [input.new_zeros(len(input), units) for units in self.sizes[1:]]
+        if start is not None:
+            for layer, (state, given) in enumerate(zip(states, start, strict=True), 1):
+                state.copy_(self.check("A start state", given, layer, len(input)))
+        if target is not None:
+            target = self.check("The target", target, -1, len(input))
+        weights, biases = synapses[::2], synapses[1::2]
+        drive = ops.project(input, weights[0], biases[0])
+        steps, residual = ops.relax(
+            drive, weights[1:], biases[1:], states, target, nudge, self.dynamics(solver)
+        )
+        return Relaxation(tuple(states), steps, residual, solver.report(residual))

@@ -1,0 +1,78 @@
+"""`nn.Linear` on memristors."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from memtorch_eqprop._errors import check_number
+from memtorch_eqprop.crossbar import Crossbar, Programming
+from memtorch_eqprop.devices import Memristor
+from memtorch_eqprop.nn.module import MemristiveModule
+from memtorch_eqprop.ops.settings import MAX_PAIRS
+
+
+class MemristiveLinear(MemristiveModule):
+    """A linear layer whose weights are conductance pairs. The bias is digital.
+
+    >>> layer = MemristiveLinear(784, 10, memristor="tbfe")
+    >>> layer.crossbar.g_pos.shape
+    torch.Size([10, 784])
+
+    Args:
+        in_features, out_features, bias, device, dtype: As in `nn.Linear`.
+        memristor: A `Memristor`, a preset's name or a device file.
+        programming: A `Programming` or a policy's name.
+        max_weight: The largest weight that a nominal pair holds. The default is 8 / sqrt(inputs),
+            eight times the largest initial one.
+        init_scale: Weights and biases start uniform within +-init_scale / sqrt(inputs).
+        mask: False where there is no synapse.
+        symmetric: Whether one pair serves both (i, j) and (j, i).
+    """
+
+    bias: nn.Parameter | None
+
+    def __init__(
+        self,
+        in_features: int,
+        out_features: int,
+        bias: bool = True,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+        *,
+        memristor: Memristor | str = "tbfe",
+        programming: Programming | str = "accumulate",
+        max_weight: float | None = None,
+        init_scale: float = 1.0,
+        mask: Tensor | None = None,
+        symmetric: bool = False,
+    ) -> None:
+        check_number("A layer's number of inputs", in_features, 1, whole=True)
+        check_number("A layer's number of units", out_features, 1, whole=True)
+        check_number("A layer's number of weights", in_features * out_features, 1, MAX_PAIRS)
+        check_number("init_scale", init_scale, 0, 1_000_000)
+        unit = 1 / math.sqrt(in_features)
+
+        def initial(*shape: int) -> Tensor:
+            values = torch.empty(shape, device=device, dtype=dtype)
+            return values.uniform_(-init_scale * unit, init_scale * unit)
+
+        weight = initial(out_features, in_features)
+        offset = nn.Parameter(initial(out_features)) if bias else None
+        max_weight = 8 * unit if max_weight is None else max_weight
+        super().__init__(
+            Crossbar(
+                weight, memristor, programming, max_weight=max_weight, mask=mask, symmetric=symmetric
+            )
+        )
+        self.in_features, self.out_features = in_features, out_features
+        self.register_parameter("bias", offset)
+
+    def forward(self, input: Tensor) -> Tensor:
+        return nn.functional.linear(input, self.read(), self.bias)
+
+    def extra_repr(self) -> str:
+        return (
+            f"in_features={self.in_features}, out_features={self.out_features}, "
+            f"bias={self.bias is not None}"
+        )

@@ -1,0 +1,55 @@
+"""Makes any optimizer train on the devices."""
+
+from typing import Any, TypeVar
+
+from torch import Tensor, nn
+from torch.optim import Optimizer
+
+from memtorch_eqprop._errors import InputError
+from memtorch_eqprop.nn.module import MemristiveModule
+
+AnyOptimizer = TypeVar("AnyOptimizer", bound=Optimizer)
+
+
+def in_situ(optimizer: AnyOptimizer, model: nn.Module) -> AnyOptimizer:
+    """Returns the same optimizer, whose `step` now ends by sending pulses.
+
+    Layers that share a `weight` share one crossbar from here on.
+    """
+    layers: dict[Tensor, tuple[str, MemristiveModule]] = {}
+    for name, module in model.named_modules():
+        if isinstance(module, MemristiveModule):
+            _, first = layers.setdefault(module.weight, (name or type(module).__name__, module))
+            module.crossbar = first.crossbar
+    if not layers:
+        raise InputError("in_situ found no memristive layer in the model. Use MemristiveLinear.")
+
+    def write(*_: Any) -> None:
+        trained = {weight for group in optimizer.param_groups for weight in group["params"]}
+        failures = []
+        for name, layer in layers.values():
+            if layer.weight in trained:
+                try:
+                    layer.write()
+                except InputError as error:  # the other layers must not keep their NaN either
+                    failures.append(f"Layer '{name}': {error}")
+        if failures:
+            raise InputError(failures[0])
+
+    def write_before_closures(
+        _: Optimizer, args: tuple[Any, ...], kwargs: dict[str, Any]
+    ) -> tuple[tuple[Any, ...], dict[str, Any]] | None:
+        # L-BFGS moves the weights and evaluates the model several times within one step.
+        closure = args[1] if len(args) > 1 else kwargs.get("closure")
+        if closure is None:
+            return None
+
+        def on_devices() -> Any:
+            write()
+            return closure()
+
+        return args[:1], kwargs | {"closure": on_devices}
+
+    optimizer.register_step_pre_hook(write_before_closures)
+    optimizer.register_step_post_hook(write)
+    return optimizer

@@ -1,0 +1,84 @@
+"""Relaxation of a layered Hopfield network, alone or fused with its training."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from memtorch_eqprop.ops.library import fake, native, runs_natively
+from memtorch_eqprop.ops.reference import hopfield as reference
+from memtorch_eqprop.ops.settings import CrossbarState, Dynamics, numbers
+
+
+def project(input: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
+    """`linear`, skipping zero inputs and summing in an order that threads do not change."""
+    if not runs_natively(input, weight, bias):
+        return torch.nn.functional.linear(input, weight, bias)
+    return native.project(input.contiguous(), weight.contiguous(), bias.contiguous())
+
+
+@fake("project")
+def _project(input: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
+    return input.new_empty(input.shape[0], weight.shape[0])
+
+
+def relax(
+    drive: Tensor,
+    weights: Sequence[Tensor],
+    biases: Sequence[Tensor],
+    states: Sequence[Tensor],
+    target: Tensor | None,
+    nudge: float,
+    dynamics: Dynamics,
+) -> tuple[Tensor, Tensor]:
+    """Relaxes `states` in place, and returns each sample's steps and residual.
+
+    `drive` is the input's current into the first of the states; `weights` and `biases` lead into
+    the others. A `target` adds nudge / 2 * |output - target|^2 to the energy.
+    """
+    if not runs_natively(drive, *weights, *states):
+        return reference.relax(drive, weights, biases, states, target, nudge, dynamics)
+    target = None if target is None else target.contiguous()
+    return native.relax(drive, weights, biases, states, target, nudge, numbers(dynamics))
+
+
+@fake("relax")
+def _relax(drive: Tensor, *_: Any) -> tuple[Tensor, Tensor]:
+    return drive.new_empty(drive.shape[0], dtype=torch.int64), drive.new_empty(drive.shape[0])
+
+
+def train_eqprop(
+    input: Tensor,
+    target: Tensor,
+    nudges: Tensor,
+    batch_size: int,
+    crossbars: Sequence[CrossbarState],
+    biases: Sequence[Tensor],
+    rates: Sequence[float],
+    centred: bool,
+    free: Dynamics,
+    nudged: Dynamics,
+) -> tuple[Tensor, Tensor, int]:
+    """EqProp and SGD on consecutive minibatches, with one nudge and one write for each.
+
+    Returns each sample's free output and residual, and the layer at which a request that was not
+    finite stopped the training, or -1.
+    """
+    if not runs_natively(input, target, *biases):
+        return reference.train_eqprop(
+            input, target, nudges, batch_size, crossbars, biases, rates, centred, free, nudged
+        )
+    g_pos, g_neg, remainder, pulses, settings, seeds, writes = zip(*crossbars, strict=True)
+    output, residual, failed = native.train_eqprop(
+        *(input.contiguous(), target.contiguous(), nudges.float(), batch_size),
+        *(g_pos, g_neg, remainder, pulses, numbers(*settings), seeds, writes),
+        *(biases, rates, centred, numbers(free), numbers(nudged)),
+    )
+    return output, residual, int(failed)
+
+
+@fake("train_eqprop")
+def _train_eqprop(input: Tensor, target: Tensor, *_: Any) -> tuple[Tensor, Tensor, Tensor]:
+    failed = input.new_empty((), dtype=torch.int64)
+    return torch.empty_like(target), input.new_empty(input.shape[0]), failed

@@ -1,0 +1,61 @@
+"""Counter-based random numbers, bit for bit those of cpp_ext/common/random.h.
+
+A draw depends only on its key and index. So there is no generator state to save, a resumed run is
+exact, and neither threads nor processes can disagree. Stored crossbars keep only a seed for their
+devices' traits, which makes these functions part of the stored format.
+"""
+
+import torch
+from torch import Tensor
+
+_MASK64, _MASK32 = (1 << 64) - 1, (1 << 32) - 1
+
+
+def _scramble(x: int) -> int:
+    x = (x + 0x9E3779B97F4A7C15) & _MASK64
+    x = ((x ^ (x >> 30)) * 0xBF58476D1CE4E5B9) & _MASK64
+    x = ((x ^ (x >> 27)) * 0x94D049BB133111EB) & _MASK64
+    return x ^ (x >> 31)
+
+
+def _signed(x: int) -> int:
+    return ((x & _MASK32) ^ (1 << 31)) - (1 << 31)
+
+
+def new_seed() -> Tensor:
+    """A seed from torch's global generator, so that `torch.manual_seed` governs it."""
+    return torch.randint(1 << 62, ())
+
+
+def fork(key: int, *streams: int) -> int:
+    """The key of a numbered stream under `key`, or of a stream under that one, and so on."""
+    for stream in streams:
+        key = _scramble(_scramble(key) ^ stream)
+    return key
+
+
+def generator(key: int, *streams: int) -> torch.Generator:
+    """A torch generator for one stream, for draws that no kernel has to repeat."""
+    return torch.Generator().manual_seed(fork(key, *streams))
+
+
+def random_bits(key: int, index: Tensor) -> Tensor:
+    """32 random bits for each index, as int32. The masks make signed shifts unsigned."""
+    x = index.int() + _signed(key)
+    x = (x ^ (x >> 16) & 0xFFFF).mul_(0x7FEB352D).bitwise_xor_(_signed(key >> 32))
+    x = (x ^ (x >> 15) & 0x1FFFF).mul_(_signed(0x846CA68B))
+    return x ^ (x >> 16) & 0xFFFF
+
+
+def uniform(key: int, index: Tensor) -> Tensor:
+    """Uniform in [0, 1), as float32."""
+    return (random_bits(key, index) >> 8 & 0xFFFFFF).float() / (1 << 24)
+
+
+def normal(key: int, index: Tensor) -> Tensor:
+    """Zero mean and unit variance, as float64: a sum of eight uniform numbers."""
+    total = torch.zeros_like(index, dtype=torch.int32)
+    for part in range(4):
+        bits = random_bits(key, 4 * index + part)
+        total += (bits >> 16 & 0xFFFF) + (bits & 0xFFFF)
+    return (total - 4 * 65535).double() * (1.224744871391589 / 65536)

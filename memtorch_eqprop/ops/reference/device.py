@@ -1,0 +1,70 @@
+"""Single memristors: how they differ, and what pulses do to them. See cpp_ext/common/device.h."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from memtorch_eqprop.ops.random import fork, normal
+from memtorch_eqprop.ops.settings import PulseSettings
+
+_LOW, _HIGH, _STEP, _SET_THRESHOLD, _RESET_THRESHOLD = range(5)
+
+
+class Devices(NamedTuple):
+    low: Tensor  # the ends of each range, in siemens
+    high: Tensor
+    steps: Tensor  # pulses from one end to the other
+    on_set: Tensor  # which way each kind of pulse moves the device: +1, -1 or 0
+    on_reset: Tensor
+
+    def conductance(self, level: Tensor) -> Tensor:
+        """At a share `level` of each range."""
+        return self.low * (1 - level) + self.high * level
+
+
+def draw_devices(s: PulseSettings, seed: int, pairs: Tensor) -> Devices:
+    """The traits of the pairs with these flat indices, in float64 and of shape (2, pairs)."""
+    index = torch.stack([2 * pairs, 2 * pairs + 1])
+
+    def deviation(spread: float, trait: int) -> Tensor:
+        if spread == 0:
+            return index.new_ones((1, 1), dtype=torch.float64)
+        return (1 + spread * normal(fork(seed, 0, trait), index)).clamp(min=0.1)
+
+    low = s.g_min * deviation(s.range_spread, _LOW)
+    high = s.g_max * deviation(s.range_spread, _HIGH)
+    high = high.maximum(low + 0.1 * (s.g_max - s.g_min))
+    steps = (s.steps / deviation(s.step_spread, _STEP)).round().clamp(min=1)
+    set_at = s.set_threshold * deviation(s.threshold_spread, _SET_THRESHOLD)
+    reset_at = s.reset_threshold * deviation(s.threshold_spread, _RESET_THRESHOLD)
+
+    def response(volts: float) -> Tensor:
+        if s.unipolar:
+            return torch.where(reset_at <= abs(volts), -1.0, (set_at < abs(volts)).double())
+        return (set_at < volts).double() - (reset_at > volts).double()
+
+    traits = low, high, steps, response(s.set_voltage), response(s.reset_voltage)
+    return Devices(*(trait.expand(index.shape) for trait in traits))
+
+
+def pulse(s: PulseSettings, d: Devices, g: Tensor, pulses: Tensor, noise: Tensor | float) -> Tensor:
+    """The conductances after `pulses` set pulses (if positive) or reset pulses (if negative)."""
+    direction = torch.where(pulses > 0, d.on_set, d.on_reset)
+    count = pulses.abs() + s.cycle_noise * pulses.abs().sqrt() * noise
+    travel = (count * (1 + direction * s.asymmetry) / d.steps).clamp(-1, 1)
+
+    def advance(gap: Tensor, bend: float) -> Tensor:
+        behind = gap / (d.high - d.low)
+        if bend == 0:
+            return behind + travel
+        return behind + (1 / math.expm1(-bend) + behind) * torch.expm1(-bend * travel)
+
+    up = advance(g - d.low, s.nonlinearity_up)
+    down = 1 - advance(d.high - g, s.nonlinearity_down)
+    level = torch.where(direction > 0, up, down).clamp(0, 1)
+    irregular = s.cycle_noise or s.asymmetry or s.nonlinearity_up or s.nonlinearity_down
+    if s.whole_pulses and not irregular:
+        level = (level * d.steps).round() / d.steps
+    return torch.where((pulses == 0) | (direction == 0), g, d.conductance(level))

@@ -1,0 +1,72 @@
+"""What the kernels are told. The order of the numeric fields is shared with cpp_ext."""
+
+import math
+from typing import NamedTuple
+
+from torch import Tensor
+
+ACCUMULATE, STOCHASTIC, THRESHOLD, VERIFY = range(4)
+MAX_PAIRS = 1 << 29
+
+
+class PulseSettings(NamedTuple):
+    """A `Memristor` and a `Programming`, which explain the fields that they share with this."""
+
+    g_min: float
+    g_max: float
+    steps: float  # pulses across the range
+    whole_pulses: bool
+    unipolar: bool
+    set_threshold: float
+    reset_threshold: float
+    set_voltage: float
+    reset_voltage: float
+    nonlinearity_up: float
+    nonlinearity_down: float
+    asymmetry: float
+    range_spread: float
+    step_spread: float
+    threshold_spread: float
+    cycle_noise: float
+    gain: float  # weight per siemens
+    policy: int
+    both: bool
+    recover: bool
+    threshold: float
+    by_sign: bool
+    tolerance: float
+    tries: int
+
+    @property
+    def ideal(self) -> bool:
+        return math.isinf(self.g_max)
+
+
+class CrossbarState(NamedTuple):
+    """A crossbar's own tensors, which the kernels change in place."""
+
+    g_pos: Tensor
+    g_neg: Tensor
+    remainder: Tensor  # weight change that was requested and is not yet sent
+    pulses: Tensor  # int32, (2, *shape): the count of each positive and negative device
+    settings: PulseSettings
+    seed: int
+    writes: int  # so far; with the seed, it keys the noise of the next one
+
+    def weight(self) -> Tensor:
+        return (self.g_pos - self.g_neg).mul_(self.settings.gain)
+
+
+class Dynamics(NamedTuple):
+    """How a layered network relaxes."""
+
+    steps: int  # at most
+    tolerance: float  # a sample stops at a residual no larger; negative for a fixed count
+    step_size: float  # of Euler steps
+    sweep: bool
+    clip_output: bool
+
+
+def numbers(*records: tuple[float, ...]) -> list[float]:
+    """Records as a native op takes them."""
+    return [float(field) for record in records for field in record]
