@@ -39,7 +39,7 @@ void program(const Crossbar& c, const float* request) {
   constexpr int64_t kChunk = 4096;
   const Write write = begin_write(c.settings, c.seed, c.writes);
   parallel_for(divide_up(c.pairs, kChunk), [&](int64_t begin, int64_t end) {
-    Crossing crossings[kChunk];
+    Entry crossings[kChunk];
     for (int64_t first = begin * kChunk; first < end * kChunk; first += kChunk) {
       const int64_t count =
           simd().screen(request + first, write.remembers ? c.remainder + first : nullptr,
@@ -70,9 +70,9 @@ void OpenCrossbar::begin_write() {
 
 void OpenCrossbar::program(int64_t panel, SparseView left, const float* right, int64_t stride) {
   constexpr int64_t kLookAhead = 4;
-  thread_local std::vector<Crossing> scratch;
+  thread_local std::vector<Entry> scratch;
   if (std::ssize(scratch) < weights.rows * kPanel) scratch.resize(weights.rows * kPanel);
-  Crossing* crossings = scratch.data();
+  Entry* crossings = scratch.data();
 
   // On ideal devices the requests go straight into the weights, and only NaN and infinity cross.
   float* pending = ideal_ ? weights[panel] : write_.remembers ? remainder_[panel] : nullptr;
@@ -82,7 +82,7 @@ void OpenCrossbar::program(int64_t panel, SparseView left, const float* right, i
   const int64_t count =
       simd().screen_product(left, right + panel * kPanel, stride, pending, gate, pairs, crossings);
 
-  const auto finite = [](Crossing crossing) { return std::isfinite(crossing.pending); };
+  const auto finite = [](Entry crossing) { return std::isfinite(crossing.value); };
   if (!std::all_of(crossings, crossings + count, finite)) {
     failed_[panel] = true;
     return;
@@ -94,7 +94,7 @@ void OpenCrossbar::program(int64_t panel, SparseView left, const float* right, i
   for (int64_t i = -kLookAhead; i < count; ++i) {
     if (i + kLookAhead < count) prefetch(crossbar_, index_of(i + kLookAhead));
     if (i < 0) continue;
-    const float remainder = program_pair(crossbar_, write_, index_of(i), crossings[i].pending);
+    const float remainder = program_pair(crossbar_, write_, index_of(i), crossings[i].value);
     if (pending) pending[crossings[i].position] = remainder;
     weights[panel][crossings[i].position] = read(crossbar_, index_of(i));
   }

@@ -24,7 +24,7 @@ class Trainer {
       states_.emplace_back(2 * batch_, p_.sizes[l]);
       if (l > 0) connections.push_back({crossbars_[l].weights.view(), biases_[l][0]});
     }
-    relaxers_ = std::vector(divide_up(batch_, kTile), Relaxer(p_.sizes[0], connections));
+    for (int64_t s = 0; s < batch_; s += kTile) relaxers_.emplace_back(p_.sizes[0], connections);
   }
 
   int64_t run() {
@@ -55,27 +55,24 @@ class Trainer {
 
   void gather_input(int64_t first) {
     const float* input = p_.input + std::min(first, p_.samples) * p_.inputs;
-    input_.assign(std::clamp<int64_t>(p_.samples - first, 0, batch_), p_.inputs,
-                  [=, n = p_.inputs](int64_t s, int64_t i) { return input[s * n + i]; });
+    const int64_t count = std::clamp<int64_t>(p_.samples - first, 0, batch_);
+    next_input_.assign(input, count, p_.inputs, p_.inputs);
   }
 
   void project(int64_t panel) {
-    simd().sparse_product(input_.view(), crossbars_[0].weights[panel],
+    simd().sparse_product(next_input_.view(), crossbars_[0].weights[panel],
                           biases_[0][0] + panel * kPanel, drive_[0] + panel * kPanel,
                           drive_.stride);
   }
 
   void relax_minibatch() {
+    std::swap(input_, next_input_);
     const int64_t tiles = divide_up(count_, kTile);
     parallel_for(tiles, [&](int64_t begin, int64_t end) {
       for (int64_t tile = begin; tile < end; ++tile) relax_tile(tile);
       // Two chores that need no state, for two threads if there are two.
       if (begin == 0) gather_input(first_ + batch_);
-      if (end == tiles) {
-        factors_[0].assign(p_.inputs, count_,
-                           [input = p_.input + first_ * p_.inputs, n = p_.inputs](
-                               int64_t i, int64_t s) { return input[s * n + i]; });
-      }
+      if (end == tiles) factors_[0].transpose(input_.view(), p_.inputs, [](int64_t) { return 1; });
     });
   }
 
@@ -115,9 +112,9 @@ class Trainer {
       panels = std::max(panels, crossbars_[l].weights.count);
       if (l == 0) continue;
       const float factor = scale(l);
-      factors_[l].assign(p_.sizes[l], 2 * count_, [&](int64_t k, int64_t row) {
-        return (row < count_ ? factor : -factor) * states_[l][row][k];
-      });
+      upper_.assign(states_[l][0], 2 * count_, p_.sizes[l], states_[l].stride);
+      factors_[l].transpose(upper_.view(), p_.sizes[l],
+                            [&](int64_t row) { return row < count_ ? factor : -factor; });
       for (int64_t s = 0; s < count_; ++s) {
         const float *a = states_[l][s], *b = states_[l][count_ + s];
         for (int64_t k = 0; k < p_.sizes[l]; ++k) biases_[l][0][k] += factor * (a[k] - b[k]);
@@ -150,7 +147,7 @@ class Trainer {
   std::vector<Rows> biases_, states_;
   std::vector<Relaxer> relaxers_;
   Rows drive_, contrast_;
-  Sparse input_;
+  Sparse input_, next_input_, upper_;
   std::vector<Sparse> factors_;  // the left factor of each layer's request
 
   // The current minibatch.

@@ -1,8 +1,16 @@
 #include "cpu/hopfield.h"
 
+#include <array>
 #include <cmath>
 
 namespace memtorch {
+
+template <class Float>
+static std::array<Float*, kTile> pick(Float* first, int64_t stride, const int (&rows)[kTile]) {
+  std::array<Float*, kTile> picked;
+  for (int i = 0; i < kTile; ++i) picked[i] = first + rows[i] * stride;
+  return picked;
+}
 
 Relaxer::Relaxer(int64_t first_size, std::vector<Connection> connections)
     : connections_(std::move(connections)) {
@@ -19,42 +27,48 @@ void Relaxer::relax(std::span<Rows> states, int64_t row, int count, const float*
                                : Move{1 - rate * (1 + nudge), rate, 0, 1};
   if (!dynamics.clip_output) output.low = -INFINITY, output.high = INFINITY;
 
-  int active[kTile];  // the samples that have not settled yet
+  int active[kTile] = {};  // the samples that have not settled yet
   for (int s = 0; s < count; ++s) active[s] = s, steps[s] = 0, residual[s] = INFINITY;
-  float *state[kTile], *field[kTile], change[kTile];
-  const float *source[kTile], *other[kTile];
-
+  float change[kTile];
+  const auto state = [&](int64_t l) { return pick(states[l][row], states[l].stride, active); };
+  const auto field = [&](int64_t l) { return pick(fields_[l][0], fields_[l].stride, active); };
+  const auto current = [&](int64_t l) {
+    return l == 0 && top > 0 ? pick(drive, stride, active)
+                             : pick<const float>(fields_[l][0], fields_[l].stride, active);
+  };
   const auto feed = [&](int64_t l) {
-    for (int i = 0; i < count; ++i) {
-      field[i] = fields_[l][active[i]];
-      if (l > 0) other[i] = states[l - 1][row + active[i]];
-      if (l == 0 && top == 0) fields_[0].set(active[i], drive + active[i] * stride);
-    }
-    if (l > 0) {
-      simd().feed_up(count, connections_[l - 1].weights, connections_[l - 1].bias, other, field);
-    }
-    for (int i = 0; target && l == top && i < count; ++i) {
-      for (int64_t k = 0; k < outputs; ++k) field[i][k] += nudge * target[active[i] * outputs + k];
-    }
+    const auto [weights, bias] = connections_[l - 1];
+    simd().feed_up(count, weights, bias, state(l - 1).data(), field(l).data());
   };
-  const auto move = [&](int64_t l) {
-    for (int i = 0; i < count; ++i) {
-      state[i] = states[l][row + active[i]];
-      source[i] = l == 0 && top > 0 ? drive + active[i] * stride : fields_[l][active[i]];
-      if (l < top) other[i] = states[l + 1][row + active[i]];
-    }
-    const PanelView weights = l < top ? connections_[l].weights : PanelView{nullptr, 0, outputs};
-    simd().move_layer(count, weights, other, source, l < top ? hidden : output, state, change);
-  };
+  const bool fused = dynamics.sweep && top > 0 && outputs <= kNarrow;
 
   for (int64_t step = 1; step <= dynamics.steps && count > 0; ++step) {
     std::fill_n(change, count, 0.0f);
     // A sweep feeds each layer from the new state below it, an Euler step from the old one.
-    for (int64_t l = 0; l <= top && !dynamics.sweep; ++l) feed(l);
-    for (int64_t l = 0; l <= top; ++l) {
-      if (dynamics.sweep) feed(l);
-      move(l);
+    for (int64_t l = 1; l <= top && !dynamics.sweep; ++l) feed(l);
+    for (int64_t l = 0; l < top; ++l) {
+      const auto [weights, bias] = connections_[l];
+      if (fused && l == top - 1) {
+        // A lone hidden layer follows from the outputs, so only the residual needs its old states.
+        const bool record = top > 1 || dynamics.tolerance >= 0 || step + 1 >= dynamics.steps;
+        simd().sweep_narrow(count, weights, bias, state(top).data(), current(l).data(), record,
+                            state(l).data(), change, field(top).data());
+      } else {
+        simd().move_layer(count, weights, state(l + 1).data(), current(l).data(), hidden,
+                          state(l).data(), change);
+        if (dynamics.sweep) feed(l + 1);
+      }
     }
+    for (int i = 0; i < count; ++i) {
+      const int s = active[i];
+      if (top == 0) fields_[0].set(s, drive + s * stride);
+      for (int64_t k = 0; target && k < outputs; ++k) {
+        fields_[top][s][k] += nudge * target[s * outputs + k];
+      }
+    }
+    simd().move_layer(count, {nullptr, 0, outputs}, nullptr, field(top).data(), output,
+                      state(top).data(), change);
+
     int unsettled = 0;
     for (int i = 0; i < count; ++i) {
       steps[active[i]] = step;
@@ -77,8 +91,7 @@ void project(const float* input, int64_t samples, const float* weight, const flo
     Rows result(kChunk, out_size);
     for (int64_t first = begin * kChunk; first < end * kChunk; first += kChunk) {
       const int64_t count = std::min(kChunk, samples - first);
-      sparse.assign(count, in_size,
-                    [=](int64_t s, int64_t i) { return input[(first + s) * in_size + i]; });
+      sparse.assign(input + first * in_size, count, in_size, in_size);
       for (int64_t p = 0; p < panels.count; ++p) {
         simd().sparse_product(sparse.view(), panels[p], padded_bias[0] + p * kPanel,
                               result[0] + p * kPanel, result.stride);

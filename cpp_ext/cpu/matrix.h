@@ -1,7 +1,12 @@
 // The kernels' working copies of tensors: aligned, and padded with zeros to whole panels.
 #pragma once
 
+#include <sys/mman.h>
+
 #include <algorithm>
+#include <cstdlib>
+#include <memory>
+#include <numeric>
 #include <vector>
 
 #include "cpu/parallel.h"
@@ -9,17 +14,28 @@
 
 namespace memtorch {
 
+// Zeroed floats. Large buffers ask for huge pages, since the kernels jump about in them.
 class Buffer {
  public:
-  explicit Buffer(int64_t size) : lines_(divide_up(size, 16)) {}
-  float* data() { return reinterpret_cast<float*>(lines_.data()); }
-  const float* data() const { return reinterpret_cast<const float*>(lines_.data()); }
+  explicit Buffer(int64_t size) {
+    constexpr int64_t kHugePage = 2 << 20;
+    const int64_t unit = 4 * size >= kHugePage / 2 ? kHugePage : 64;
+    const int64_t bytes = divide_up(4 * size + 1, unit) * unit;
+    data_.reset(static_cast<float*>(std::aligned_alloc(unit, bytes)));
+    if (!data_) throw std::bad_alloc();
+#ifdef MADV_HUGEPAGE
+    if (unit == kHugePage) madvise(data(), bytes, MADV_HUGEPAGE);
+#endif
+    std::fill_n(data(), size, 0.0f);
+  }
+  float* data() { return data_.get(); }
+  const float* data() const { return data_.get(); }
 
  private:
-  struct alignas(64) CacheLine {
-    float values[16];
+  struct Free {
+    void operator()(float* data) const { std::free(data); }
   };
-  std::vector<CacheLine> lines_;
+  std::unique_ptr<float, Free> data_;
 };
 
 // Row after row: the states of a layer, one row per sample.
@@ -86,19 +102,30 @@ class Panels {
 
 class Sparse {
  public:
-  // Keeps the non-zero values of element(row, column).
-  template <class Element>
-  void assign(int64_t rows, int64_t columns, Element element) {
-    start_.resize(rows + 1);
+  // Keeps what is not zero in a row-major matrix.
+  void assign(const float* dense, int64_t rows, int64_t columns, int64_t stride) {
+    start_.assign(rows + 1, 0);
     if (std::ssize(entries_) < rows * columns) entries_.resize(rows * columns);
-    int64_t size = 0;
     for (int64_t row = 0; row < rows; ++row) {
-      for (int32_t column = 0; column < columns; ++column) {
-        const float value = element(row, column);
-        entries_[size] = {column, value};
-        size += value != 0;
+      start_[row + 1] = start_[row] + simd().screen(dense + row * stride, nullptr, columns, Gate{},
+                                                    0, entries_.data() + start_[row]);
+    }
+  }
+
+  // Becomes the transpose of `other`, which has that many columns, with row r times factor(r).
+  template <class Factor>
+  void transpose(SparseView other, int64_t columns, Factor factor) {
+    const int64_t size = other.start[other.rows];
+    if (std::ssize(entries_) < size) entries_.resize(size);
+    start_.assign(columns + 1, 0);
+    for (int64_t e = 0; e < size; ++e) ++start_[other.entries[e].position];
+    std::partial_sum(start_.begin(), start_.end(), start_.begin());
+    for (int64_t row = other.rows - 1; row >= 0; --row) {
+      const float scale = factor(row);
+      for (int64_t e = other.start[row]; e < other.start[row + 1]; ++e) {
+        const auto [column, value] = other.entries[e];
+        entries_[--start_[column]] = {static_cast<uint32_t>(row), scale * value};
       }
-      start_[row + 1] = size;
     }
   }
 
@@ -106,7 +133,7 @@ class Sparse {
 
  private:
   std::vector<int64_t> start_{0};
-  std::vector<SparseView::Entry> entries_;
+  std::vector<Entry> entries_;
 };
 
 }  // namespace memtorch

@@ -9,18 +9,22 @@ namespace memtorch {
 constexpr int64_t kPanel = 128;
 // Samples that relax together and share each load of the weights.
 constexpr int kTile = 4;
+// The most units of a layer whose sums all fit the registers.
+constexpr int kNarrow = 10;
 
 struct PanelView {
   const float* data;  // [panel][row][kPanel]
   int64_t rows, columns;
 };
 
+// One value, and its position in a row, array or panel.
+struct Entry {
+  uint32_t position;
+  float value;
+};
+
 // A matrix without its zeros: row r holds the entries from start[r] up to start[r + 1].
 struct SparseView {
-  struct Entry {
-    int32_t column;
-    float value;
-  };
   const int64_t* start;
   const Entry* entries;
   int64_t rows;
@@ -31,12 +35,6 @@ struct Gate {
   float level;
   bool random;  // scale the level by uniform(key, pair index)
   uint64_t key;
-};
-
-// A pending change that passed the gate, or is not finite.
-struct Crossing {
-  uint32_t position;  // in the array or panel that was screened
-  float pending;
 };
 
 // The pair at row r and column c of a panel has the index first + r * per_row + c * per_column.
@@ -56,13 +54,14 @@ struct Simd {
   void (*sparse_product)(SparseView left, const float* panel, const float* bias, float* out,
                          int64_t stride);
 
-  // Adds the requests to `pending` (null: nothing is kept) and lists the crossings.
+  // Adds the requests to `pending` (null: nothing is kept) and lists the crossings: the sums
+  // that pass the gate or are not finite.
   int64_t (*screen)(const float* request, float* pending, int64_t count, Gate gate, uint32_t first,
-                    Crossing* out);
+                    Entry* out);
 
   // The same for one panel of the requests left * right, which never reach memory.
   int64_t (*screen_product)(SparseView left, const float* right, int64_t stride, float* pending,
-                            Gate gate, PairIndexing pairs, Crossing* out);
+                            Gate gate, PairIndexing pairs, Entry* out);
 
   // out[s] = bias + weights * state[s], for up to kTile samples.
   void (*feed_up)(int samples, PanelView weights, const float* bias, const float* const* state,
@@ -72,6 +71,12 @@ struct Simd {
   // The top layer has weights of no rows.
   void (*move_layer)(int samples, PanelView weights, const float* const* above,
                      const float* const* field, Move move, float* const* state, float* change);
+
+  // Sweeps a hidden layer as move_layer would and feeds it up into out[s], for up to kNarrow rows of
+  // weights. Without `record`, state and change are left alone.
+  void (*sweep_narrow)(int samples, PanelView weights, const float* bias, const float* const* above,
+                       const float* const* field, bool record, float* const* state, float* change,
+                       float* const* out);
 };
 
 // The widest set that this processor runs, or the one that MEMTORCH_EQPROP_KERNELS names.

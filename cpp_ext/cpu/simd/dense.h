@@ -24,7 +24,7 @@ void feed_rows(PanelView weights, int64_t row, const float* bias, const float* c
     const float* from = address(weights, row, column);
     Floats w[kRows];
     MEMTORCH_UNROLL
-    for (int r = 0; r < kRows; ++r) w[r] = load(from + r * kPanel);
+    for (int r = 0; r < kRows; ++r) w[r] = load_once(from + r * kPanel);
     MEMTORCH_UNROLL
     for (int s = 0; s < kSamples; ++s) {
       const Floats x = load(state[s] + column);
@@ -53,8 +53,7 @@ void feed_up(int samples, PanelView weights, const float* bias, const float* con
 template <int kSamples>
 void move_samples(PanelView weights, const float* const* above, const float* const* field,
                   Move move, float* const* state, float* change) {
-  Ints largest[kSamples];
-  for (int s = 0; s < kSamples; ++s) largest[s] = magnitude(splat(change[s]));
+  Ints largest[kSamples] = {};
   for (int64_t column = 0; column < weights.columns; column += kVectorsPerPass * kLanes) {
     Floats sums[kSamples][kVectorsPerPass];
     MEMTORCH_UNROLL
@@ -64,12 +63,15 @@ void move_samples(PanelView weights, const float* const* above, const float* con
     }
     for (int64_t row = 0; row < weights.rows; ++row) {
       const float* from = address(weights, row, column);
+      Floats w[kVectorsPerPass];
+      MEMTORCH_UNROLL
+      for (int v = 0; v < kVectorsPerPass; ++v) w[v] = load_once(from + v * kLanes);
       MEMTORCH_UNROLL
       for (int s = 0; s < kSamples; ++s) {
         const Floats x = splat(above[s][row]);
         MEMTORCH_UNROLL
         for (int v = 0; v < kVectorsPerPass; ++v) {
-          sums[s][v] = multiply_add(load(from + v * kLanes), x, sums[s][v]);
+          sums[s][v] = multiply_add(w[v], x, sums[s][v]);
         }
       }
     }
@@ -86,9 +88,7 @@ void move_samples(PanelView weights, const float* const* above, const float* con
       }
     }
   }
-  for (int s = 0; s < kSamples; ++s) {
-    change[s] = __builtin_bit_cast(float, fold(largest[s], maximum));
-  }
+  for (int s = 0; s < kSamples; ++s) raise_to(change[s], largest[s]);
 }
 
 void move_layer(int samples, PanelView weights, const float* const* above,

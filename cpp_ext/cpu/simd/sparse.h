@@ -15,7 +15,7 @@ inline void add_row(SparseView left, int64_t row, const float* right, int64_t st
                     Floats (&sums)[kSums]) {
   for (int64_t e = left.start[row]; e < left.start[row + 1]; ++e) {
     const Floats value = splat(left.entries[e].value);
-    const float* from = right + left.entries[e].column * stride;
+    const float* from = right + left.entries[e].position * stride;
     MEMTORCH_UNROLL
     for (int v = 0; v < kSums; ++v) sums[v] = multiply_add(value, load(from + v * kLanes), sums[v]);
   }
@@ -35,8 +35,8 @@ void sparse_product(SparseView left, const float* panel, const float* bias, floa
   }
 }
 
-inline Crossing* list_crossings(Floats pending, Gate gate, Bits pairs, int64_t position,
-                                Crossing* out) {
+inline Entry* list_crossings(Floats pending, Gate gate, Bits pairs, int64_t position,
+                                Entry* out) {
   Floats level = splat(gate.level);
   if (gate.random) {
     const Ints draw = reinterpret_cast<Ints>(random_bits(gate.key, pairs) >> 8);
@@ -55,8 +55,8 @@ inline Crossing* list_crossings(Floats pending, Gate gate, Bits pairs, int64_t p
 }
 
 int64_t screen(const float* request, float* pending, int64_t count, Gate gate, uint32_t first,
-               Crossing* out) {
-  Crossing* next = out;
+               Entry* out) {
+  Entry* next = out;
   const auto screen_vector = [&](int64_t at, int64_t lanes) {
     Floats total{}, kept{};
     __builtin_memcpy(&total, request + at, 4 * lanes);
@@ -74,10 +74,15 @@ int64_t screen(const float* request, float* pending, int64_t count, Gate gate, u
 }
 
 int64_t screen_product(SparseView left, const float* right, int64_t stride, float* pending,
-                       Gate gate, PairIndexing pairs, Crossing* out) {
-  Crossing* next = out;
+                       Gate gate, PairIndexing pairs, Entry* out) {
+  constexpr int64_t kRowsAhead = 4;  // skipped rows mislead the hardware's own prefetching
+  Entry* next = out;
   const Bits lane_pairs = lane_numbers() * pairs.per_column + pairs.first;
   for (int64_t row = 0; row < left.rows; ++row) {
+    const int64_t ahead = row + kRowsAhead;
+    if (pending && ahead < left.rows && left.start[ahead] != left.start[ahead + 1]) {
+      for (int64_t at = 0; at < kPanel; at += 16) __builtin_prefetch(pending + ahead * kPanel + at);
+    }
     if (left.start[row] == left.start[row + 1]) continue;
     for (int64_t strip = 0; strip < kPanel; strip += kStrip) {
       Floats sums[kSums] = {};

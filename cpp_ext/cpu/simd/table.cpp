@@ -1,5 +1,6 @@
 // Compiled once for each instruction set, whose name the build gives as MEMTORCH_ISA.
 #include "cpu/simd/dense.h"
+#include "cpu/simd/narrow.h"
 #include "cpu/simd/sparse.h"
 
 #define MEMTORCH_QUOTE(name) #name
@@ -8,7 +9,7 @@
 namespace memtorch {
 
 extern const Simd MEMTORCH_ISA = {
-    MEMTORCH_NAME(MEMTORCH_ISA), sparse_product, screen, screen_product, feed_up, move_layer,
+    MEMTORCH_NAME(MEMTORCH_ISA), sparse_product, screen, screen_product, feed_up, move_layer, sweep_narrow,
 };
 
 }  // namespace memtorch

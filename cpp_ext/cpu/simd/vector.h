@@ -27,9 +27,30 @@ using Bits = uint32_t __attribute__((vector_size(4 * kLanes)));
 
 #define MEMTORCH_UNROLL _Pragma("GCC unroll 16")
 
+// Loops that are always unrolled, so that the arrays they index can live in registers.
+template <int kCount, class Body>
+[[gnu::always_inline]] inline void each(Body body) {
+  MEMTORCH_UNROLL
+  for (int i = 0; i < kCount; ++i) body(i);
+}
+
+template <int kOuter, int kInner, class Body>
+[[gnu::always_inline]] inline void each(Body body) {
+  each<kOuter>([&](int i) { each<kInner>([&](int j) { body(i, j); }); });
+}
+
 inline Floats load(const float* from) {
   Floats v;
   __builtin_memcpy(&v, from, sizeof v);
+  return v;
+}
+
+// For a value with several uses, which GCC would otherwise load again for each of them.
+inline Floats load_once(const float* from) {
+  Floats v = load(from);
+#if defined(__AVX2__)
+  asm("" : "+v"(v));
+#endif
   return v;
 }
 
@@ -49,8 +70,14 @@ inline Floats multiply_add(Floats a, Floats b, Floats c) {
 
 // NaN stays NaN.
 inline Floats clamp(Floats x, Floats low, Floats high) {
+#if defined(__AVX512F__)
+  return _mm512_maskz_min_ps(0xFFFF, high, _mm512_maskz_max_ps(0xFFFF, low, x));
+#elif defined(__AVX2__)
+  return _mm256_min_ps(high, _mm256_max_ps(low, x));
+#else
   x = low > x ? low : x;
   return high < x ? high : x;
+#endif
 }
 
 // The bits of abs(x). As integers they sort like the numbers, with NaN above infinity.
@@ -93,6 +120,11 @@ inline auto fold(Vector v, Combine combine) {
 
 inline float sum(Floats v) {
   return fold(v, [](Floats a, Floats b) { return a + b; });
+}
+
+// Raises `most` to the largest of some magnitudes.
+inline void raise_to(float& most, Ints magnitudes) {
+  most = __builtin_bit_cast(float, fold(maximum(magnitudes, magnitude(splat(most))), maximum));
 }
 
 // Calls body.operator()<count>() for a count from 1 to kMost that is known only at run time.

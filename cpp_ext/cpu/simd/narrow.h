@@ -1,0 +1,58 @@
+// Both directions of the connection to a narrow layer, such as ten outputs, in one pass: each weight
+// is used twice while it is in the nearest cache.
+#pragma once
+
+#include "cpu/simd/dense.h"
+
+namespace memtorch {
+namespace {
+
+constexpr int kGroup = kRegisters / 16;  // samples whose sums fit the registers together
+constexpr int kWidth = 4;                // vectors of hidden units in flight
+
+template <int kSamples, int kRows>
+[[gnu::flatten, gnu::noinline]] void sweep_group(PanelView weights, const float* bias, const float* const* above,
+                 const float* const* field, bool record, float* const* state, float* change,
+                 float* const* out) {
+  Floats up[kSamples][kRows] = {};
+  Ints largest[kSamples] = {};
+  for (int64_t column = 0; column < weights.columns; column += kWidth * kLanes) {
+    const float* from = address(weights, 0, column);
+    Floats units[kSamples][kWidth];
+    each<kSamples, kWidth>([&](int s, int v) { units[s][v] = load(field[s] + column + v * kLanes); });
+    each<kRows, kWidth>([&](int r, int v) {
+      const Floats w = load_once(from + r * kPanel + v * kLanes);
+      each<kSamples>([&](int s) { units[s][v] = multiply_add(w, splat(above[s][r]), units[s][v]); });
+    });
+    each<kSamples, kWidth>([&](int s, int v) { units[s][v] = clamp(units[s][v], splat(0), splat(1)); });
+    asm volatile("" ::: "memory");  // loading the weights again beats spilling them
+    each<kWidth, kRows>([&](int v, int r) {
+      const Floats w = load_once(from + r * kPanel + v * kLanes);
+      each<kSamples>([&](int s) { up[s][r] = multiply_add(w, units[s][v], up[s][r]); });
+    });
+    if (!record) continue;
+    each<kSamples, kWidth>([&](int s, int v) {
+      float* stored = state[s] + column + v * kLanes;
+      largest[s] = maximum(largest[s], magnitude(units[s][v] - load(stored)));
+      store(stored, units[s][v]);
+    });
+  }
+  each<kSamples, kRows>([&](int s, int r) { out[s][r] = bias[r] + sum(up[s][r]); });
+  each<kSamples>([&](int s) { raise_to(change[s], largest[s]); });
+}
+
+void sweep_narrow(int samples, PanelView weights, const float* bias, const float* const* above,
+                  const float* const* field, bool record, float* const* state, float* change,
+                  float* const* out) {
+  with_constant<kNarrow>(weights.rows, [&]<int kRows>() {
+    for (int s = 0; s < samples; s += kGroup) {
+      with_constant<kGroup>(samples - s, [&]<int kSamples>() {
+        sweep_group<kSamples, kRows>(weights, bias, above + s, field + s, record, state + s,
+                                     change + s, out + s);
+      });
+    }
+  });
+}
+
+}  // namespace
+}  // namespace memtorch
