@@ -37,9 +37,9 @@ MEMTORCH_SHARED Write begin_write(const PulseSettings& s, uint64_t seed, uint64_
   w.device_step = (s.g_max - s.g_min) / s.steps;
   w.pair_step = w.device_step * (s.both ? 2 : 1);
   w.weight_step = s.gain * w.pair_step;
-  const double gate = s.policy == kVerify      ? s.tolerance + kSlack
-                      : s.policy == kThreshold ? s.threshold * (1 - kSlack)
-                      : !s.whole_pulses        ? 0
+  const double gate = s.policy == kVerify       ? s.tolerance + kSlack
+                      : s.policy == kThreshold  ? s.threshold * (1 - kSlack)
+                      : !s.whole_pulses         ? 0
                       : s.policy == kStochastic ? 1
                                                 : 1 - kSlack;
   w.gate = static_cast<float>(gate * w.weight_step);
@@ -66,7 +66,8 @@ MEMTORCH_SHARED double room(const Write& w, const Pair& p, int side, double dire
   return gap > 1e-6 * d.high ? gap / w.device_step : 0;  // the margin covers float32's rounding
 }
 
-// Moves the weight by `steps`. With `spill`, pulses that a device has no room for go to its partner.
+// Moves the weight by `steps`. With `spill`, pulses that a device has no room for go to its
+// partner.
 MEMTORCH_SHARED void send(const Write& w, Pair& p, double steps, bool spill, int burst) {
   double share[2] = {steps, steps};
   if (!w.settings.both) {

@@ -3,8 +3,8 @@
 namespace memtorch {
 namespace {
 
-// A minibatch takes two parallel stages. Tiles of samples relax without waiting for each other. Then
-// each panel of the weights is programmed and, while still in the cache, meets the next input.
+// A minibatch takes two parallel stages. Tiles of samples relax without waiting for each other.
+// Then each panel of the weights is programmed and, while still in the cache, meets the next input.
 class Trainer {
  public:
   explicit Trainer(const EqPropProblem& problem)
@@ -19,7 +19,8 @@ class Trainer {
     biases_.reserve(layers_);
     for (int64_t l = 0; l < layers_; ++l) {
       // The first matrix has a row per input, so that a zero input skips a whole row.
-      crossbars_.emplace_back(p_.crossbars[l], p_.sizes[l], l ? p_.sizes[l - 1] : p_.inputs, l == 0);
+      crossbars_.emplace_back(p_.crossbars[l], p_.sizes[l], l ? p_.sizes[l - 1] : p_.inputs,
+                              l == 0);
       biases_.emplace_back(1, p_.sizes[l]).set(0, p_.biases[l]);
       states_.emplace_back(2 * batch_, p_.sizes[l]);
       if (l > 0) connections.push_back({crossbars_[l].weights.view(), biases_[l][0]});

@@ -23,8 +23,8 @@ void Relaxer::relax(std::span<Rows> states, int64_t row, int count, const float*
   const int64_t top = std::ssize(connections_), outputs = states[top].columns;
   const float rate = dynamics.sweep ? 1 : static_cast<float>(dynamics.step_size);
   const Move hidden{1 - rate, rate, 0, 1};
-  Move output = dynamics.sweep ? Move{0, 1 / (1 + nudge), 0, 1}
-                               : Move{1 - rate * (1 + nudge), rate, 0, 1};
+  Move output =
+      dynamics.sweep ? Move{0, 1 / (1 + nudge), 0, 1} : Move{1 - rate * (1 + nudge), rate, 0, 1};
   if (!dynamics.clip_output) output.low = -INFINITY, output.high = INFINITY;
 
   int active[kTile] = {};  // the samples that have not settled yet

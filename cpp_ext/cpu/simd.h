@@ -72,8 +72,8 @@ struct Simd {
   void (*move_layer)(int samples, PanelView weights, const float* const* above,
                      const float* const* field, Move move, float* const* state, float* change);
 
-  // Sweeps a hidden layer as move_layer would and feeds it up into out[s], for up to kNarrow rows of
-  // weights. Without `record`, state and change are left alone.
+  // Sweeps a hidden layer as move_layer would and feeds it up into out[s], for up to kNarrow rows
+  // of weights. Without `record`, state and change are left alone.
   void (*sweep_narrow)(int samples, PanelView weights, const float* bias, const float* const* above,
                        const float* const* field, bool record, float* const* state, float* change,
                        float* const* out);

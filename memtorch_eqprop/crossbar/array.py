@@ -114,7 +114,7 @@ class Crossbar(nn.Module):
         return CrossbarState(*tensors, settings, int(self.seed), int(self.writes))
 
     def present(self) -> Tensor:
-        """Where there is a physical pair: inside the mask and, if symmetric, on or below the diagonal."""
+        """Where there is a pair: inside the mask and, if symmetric, on or below the diagonal."""
         present = torch.ones_like(self.g_pos, dtype=torch.bool) if self.mask is None else self.mask
         return present.tril() if self.symmetric else present
 
@@ -126,7 +126,9 @@ class Crossbar(nn.Module):
     def _served(self, values: Tensor) -> Tensor:
         """Checked weights or changes, with zeros where there is no physical pair."""
         if values.shape != self.g_pos.shape:
-            raise InputError(f"Expected shape {tuple(self.g_pos.shape)}, not {tuple(values.shape)}.")
+            raise InputError(
+                f"Expected shape {tuple(self.g_pos.shape)}, not {tuple(values.shape)}."
+            )
         values = values.detach().to(self.g_pos)
         if not values.sum().isfinite():  # one quick pass; the sum keeps any NaN or infinity
             raise InputError(
@@ -149,7 +151,11 @@ class Crossbar(nn.Module):
 
     def _place(self, weight: Tensor) -> None:
         """Sets each pair about the middle of its range, as near to `weight` as its levels allow."""
-        wanted, g_pos, g_neg = weight.flatten() / self.gain, self.g_pos.view(-1), self.g_neg.view(-1)
+        wanted, g_pos, g_neg = (
+            weight.flatten() / self.gain,
+            self.g_pos.view(-1),
+            self.g_neg.view(-1),
+        )
         if self.memristor.ideal:
             g_pos.copy_(wanted.relu())
             g_neg.copy_((-wanted).relu())
@@ -173,7 +179,7 @@ class Crossbar(nn.Module):
         return d.conductance(level)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        """Casts like any module, but keeps counters whole and microsiemens out of half precision."""
+        """Casts like any module, but keeps counters whole and conductances out of 16 bits."""
 
         def cast(tensor: Tensor) -> Tensor:
             result = fn(tensor)
@@ -187,7 +193,7 @@ class Crossbar(nn.Module):
         return super()._apply(cast, recurse)
 
     def get_extra_state(self) -> Tensor:
-        """What gives the conductances their meaning: JSON, as bytes so that all state is tensors."""
+        """What the conductances mean: JSON, as bytes so that all state is tensors."""
         description = {
             "format": FORMAT,
             "memristor": dataclasses.asdict(self.memristor),

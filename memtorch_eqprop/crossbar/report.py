@@ -46,7 +46,7 @@ def usage(model: nn.Module) -> Usage:
 
 
 def survey(crossbar: Crossbar, most: int = 20_000) -> tuple[Tensor, float]:
-    """The conductances (2, pairs) of a sample of the pairs, and the share at an end of their range."""
+    """The conductances (2, pairs) of a sample of the pairs, and the share that is saturated."""
     count = crossbar.g_pos.numel()
     # A prime stride visits every row and column evenly.
     pairs = torch.arange(min(count, most), device=crossbar.g_pos.device) * 1_000_000_007 % count

@@ -151,14 +151,18 @@ class _Nudging(torch.autograd.Function):
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         rule, network, free = ctx.rule, ctx.rule.network, ctx.free
         needed = ctx.needs_input_grad[1:]
-        leaves = [t.detach().requires_grad_(n) for t, n in zip(ctx.saved_tensors, needed, strict=True)]
+        leaves = [
+            t.detach().requires_grad_(n) for t, n in zip(ctx.saved_tensors, needed, strict=True)
+        ]
         input, *synapses = leaves
         samples, nudge = len(input), float(rule._nudges(1))
         # The target whose squared error has this gradient, if the loss is a mean over the batch.
         target = free[-1] - samples * gradient
 
         def rest(nudge: float) -> Sequence[Tensor]:
-            return network.settle(input, synapses, rule._nudged_solver(), free, target, nudge).states
+            return network.settle(
+                input, synapses, rule._nudged_solver(), free, target, nudge
+            ).states
 
         pulled = rest(nudge)
         base, span = (rest(-nudge), 2 * nudge) if rule.estimator == "centred" else (free, nudge)

@@ -20,7 +20,7 @@ from memtorch_eqprop.ops.settings import Dynamics
 class HopfieldNetwork(EnergyNetwork):
     """Layers joined by crossbars that conduct both ways, with hidden units kept within [0, 1].
 
-    With the input as s_0, the energy is the sum over layers of |s_l|^2 / 2 - s_l . (W_l s_l-1 + b_l).
+    With the input as s_0, each layer's energy is |s_l|^2 / 2 - s_l . (W_l s_l-1 + b_l).
 
     >>> network = HopfieldNetwork([4, 16, 2], solver=Solver(steps=100, tolerance=1e-5))
     >>> bool(network.relax(torch.rand(8, 4)).settled.all())

@@ -62,7 +62,12 @@ class MemristiveLinear(MemristiveModule):
         max_weight = 8 * unit if max_weight is None else max_weight
         super().__init__(
             Crossbar(
-                weight, memristor, programming, max_weight=max_weight, mask=mask, symmetric=symmetric
+                weight,
+                memristor,
+                programming,
+                max_weight=max_weight,
+                mask=mask,
+                symmetric=symmetric,
             )
         )
         self.in_features, self.out_features = in_features, out_features

@@ -1,5 +1,5 @@
-// Both directions of the connection to a narrow layer, such as ten outputs, in one pass: each weight
-// is used twice while it is in the nearest cache.
+// Both directions of the connection to a narrow layer, such as ten outputs, in one pass: each
+// weight is used twice while it is in the nearest cache.
 #pragma once
 
 #include "cpu/simd/dense.h"
@@ -11,20 +11,25 @@ constexpr int kGroup = kRegisters / 16;  // samples whose sums fit the registers
 constexpr int kWidth = 4;                // vectors of hidden units in flight
 
 template <int kSamples, int kRows>
-[[gnu::flatten, gnu::noinline]] void sweep_group(PanelView weights, const float* bias, const float* const* above,
-                 const float* const* field, bool record, float* const* state, float* change,
-                 float* const* out) {
+[[gnu::flatten, gnu::noinline]] void sweep_group(PanelView weights, const float* bias,
+                                                 const float* const* above,
+                                                 const float* const* field, bool record,
+                                                 float* const* state, float* change,
+                                                 float* const* out) {
   Floats up[kSamples][kRows] = {};
   Ints largest[kSamples] = {};
   for (int64_t column = 0; column < weights.columns; column += kWidth * kLanes) {
     const float* from = address(weights, 0, column);
     Floats units[kSamples][kWidth];
-    each<kSamples, kWidth>([&](int s, int v) { units[s][v] = load(field[s] + column + v * kLanes); });
+    each<kSamples, kWidth>(
+        [&](int s, int v) { units[s][v] = load(field[s] + column + v * kLanes); });
     each<kRows, kWidth>([&](int r, int v) {
       const Floats w = load_once(from + r * kPanel + v * kLanes);
-      each<kSamples>([&](int s) { units[s][v] = multiply_add(w, splat(above[s][r]), units[s][v]); });
+      each<kSamples>(
+          [&](int s) { units[s][v] = multiply_add(w, splat(above[s][r]), units[s][v]); });
     });
-    each<kSamples, kWidth>([&](int s, int v) { units[s][v] = clamp(units[s][v], splat(0), splat(1)); });
+    each<kSamples, kWidth>(
+        [&](int s, int v) { units[s][v] = clamp(units[s][v], splat(0), splat(1)); });
     asm volatile("" ::: "memory");  // loading the weights again beats spilling them
     each<kWidth, kRows>([&](int v, int r) {
       const Floats w = load_once(from + r * kPanel + v * kLanes);

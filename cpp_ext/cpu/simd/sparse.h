@@ -35,8 +35,7 @@ void sparse_product(SparseView left, const float* panel, const float* bias, floa
   }
 }
 
-inline Entry* list_crossings(Floats pending, Gate gate, Bits pairs, int64_t position,
-                                Entry* out) {
+inline Entry* list_crossings(Floats pending, Gate gate, Bits pairs, int64_t position, Entry* out) {
   Floats level = splat(gate.level);
   if (gate.random) {
     const Ints draw = reinterpret_cast<Ints>(random_bits(gate.key, pairs) >> 8);

@@ -9,7 +9,13 @@
 namespace memtorch {
 
 extern const Simd MEMTORCH_ISA = {
-    MEMTORCH_NAME(MEMTORCH_ISA), sparse_product, screen, screen_product, feed_up, move_layer, sweep_narrow,
+    MEMTORCH_NAME(MEMTORCH_ISA),
+    sparse_product,
+    screen,
+    screen_product,
+    feed_up,
+    move_layer,
+    sweep_narrow,
 };
 
 }  // namespace memtorch

@@ -1,7 +1,7 @@
 // The vector type of the instruction set being compiled.
 //
-// Everything in this folder has internal linkage and uses no library template: the linker would keep
-// one copy of a shared function, perhaps one with instructions that the processor lacks.
+// Everything in this folder has internal linkage and uses no library template: the linker would
+// keep one copy of a shared function, perhaps one with instructions that the processor lacks.
 #pragma once
 
 #include <cstdint>

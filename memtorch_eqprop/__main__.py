@@ -1,0 +1,3 @@
+from memtorch_eqprop.cli.main import main
+
+main()

@@ -1,0 +1,1 @@
+"""The `memtorch-eqprop` command."""

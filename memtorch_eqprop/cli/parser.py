@@ -1,0 +1,84 @@
+"""Lightning's argument parser, with short errors and a help page that fits a few screens."""
+
+import argparse
+import json
+import re
+import textwrap
+from collections.abc import Mapping
+from typing import Any, NoReturn
+
+from lightning.pytorch.cli import LightningArgumentParser
+
+from memtorch_eqprop._errors import InputError
+
+_RUN = {
+    "config": "A recipe's name or a YAML file. Later ones change earlier ones.",
+    "ckpt_path": "A checkpoint to resume or score. It brings its own settings.",
+    "seed_everything": "The seed of every random draw.",
+    "print_config": "Print all settings as YAML, and stop.",
+    "trainer.max_epochs": "Stop after this many epochs in all.",
+    "trainer.max_steps": "Stop after this many blocks of data in all.",
+    "trainer.default_root_dir": "The folder that runs are saved in.",
+    "trainer.enable_progress_bar": "Whether to show progress.",
+}
+_WORDS = {
+    "model.memristor": "tbfe, feox, feox-fine, ideal or a device file. Resets every field below.",
+    "model.programming": "Short for --model.programming.policy.",
+    "model.solver": "Short for --model.solver.method.",
+}
+_TITLES = {
+    "data": "Data",
+    "model": "Network and rule",
+    "model.solver": "Relaxation",
+    "model.memristor": "Device",
+    "model.programming": "Programming",
+}
+
+
+class Parser(LightningArgumentParser):
+    def __init__(self, *args: Any, values: Mapping[str, Any] | None = None, **kwargs: Any) -> None:
+        kwargs["allow_abbrev"] = False
+        super().__init__(*args, **kwargs)
+        self.values = values or {}
+
+    def options(self) -> dict[str, argparse.Action]:
+        """What can be set, by its flag without the dashes."""
+        return {
+            flag[2:]: action
+            for action in self._actions
+            for flag in action.option_strings
+            if flag.startswith("--") and not flag.endswith("+")
+        }
+
+    def error(self, message: str, ex: Exception | None = None) -> NoReturn:
+        if key := re.search(r'(?:Parser key "|argument --)([\w.]+)', message):
+            got = re.findall(r"(?:Got|Given) value: (.*)", message)
+            action = self.options().get(key[1])
+            if got and action:
+                message = f"{key[1]} cannot be {got[-1]}. {self._describe(key[1], action)}"
+        raise InputError(" ".join(message.split()))
+
+    def format_help(self, formatter: Any = None) -> str:
+        options = self.options()
+        lines = [f"usage: {self.prog} [--config NAME_OR_FILE] [--flag VALUE ...]", ""]
+        lines += [f"{self.description} Flags and [values] follow --config.", "", "Run"]
+        lines += [self._entry(key, options[key]) for key in _RUN]
+        lines += ["  Every other argument of Lightning's Trainer works too, as --trainer.NAME."]
+        for group, title in _TITLES.items():
+            keys = [key for key in options if key.rpartition(".")[0] == group and key not in _WORDS]
+            if keys:
+                keys = [group, *keys] if group in _WORDS else keys
+                lines += ["", title, *(self._entry(key, options[key]) for key in keys)]
+        return "\n".join(lines) + "\n"
+
+    def _describe(self, key: str, action: argparse.Action) -> str:
+        return " ".join((_RUN.get(key) or _WORDS.get(key) or action.help or "").split())
+
+    def _entry(self, key: str, action: argparse.Action) -> str:
+        text = self._describe(key, action)
+        if key not in ("config", "print_config", *_WORDS):
+            value = self.values.get(key, action.default)
+            text += f" [{value if isinstance(value, str) else json.dumps(value)}]"
+        return textwrap.fill(
+            text, 100, initial_indent=f"  --{key} ".ljust(38), subsequent_indent=" " * 38
+        )

@@ -1,0 +1,94 @@
+"""Gathers a run's settings. A checkpoint's come first, then each --config, then the flags."""
+
+import argparse
+import dataclasses
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from memtorch_eqprop._errors import InputError, suggest
+from memtorch_eqprop._files import read_yaml
+from memtorch_eqprop.cli.recipes import recipes
+from memtorch_eqprop.devices import as_memristor
+from memtorch_eqprop.tasks.checkpoint import stored_config
+
+_GROUPS = ("trainer", "data", "model", "model.memristor", "model.programming", "model.solver")
+_DEFAULTS = {
+    "seed_everything": 0,
+    "trainer": {"accelerator": "cpu", "devices": 1, "default_root_dir": "runs", "max_epochs": 1},
+    "model": {"memristor": "tbfe"},
+}
+
+
+@dataclass
+class Settings:
+    """Settings by dotted name, with where each came from, and the flags that go on top."""
+
+    task: str = "classifier"
+    name: str = ""  # of the recipe or file, and so of the folder of runs
+    values: dict[str, Any] = field(default_factory=dict)
+    sources: dict[str, str] = field(default_factory=dict)
+    flags: list[str] = field(default_factory=list)
+
+    def update(self, group: dict[str, Any], source: str, prefix: str = "") -> None:
+        for name, value in group.items():
+            key = f"{prefix}{name}"
+            if key in ("task", "name"):
+                setattr(self, key, str(value))
+            elif key in _GROUPS:
+                self.update(_expand(key, value, source), source, f"{key}.")
+            else:
+                self.values[key], self.sources[key] = value, source
+
+
+def _expand(key: str, value: Any, source: str) -> dict[str, Any]:
+    """A group's fields, also where one word stands for them."""
+    if key == "model.memristor" and (not isinstance(value, dict) or "preset" in value):
+        if isinstance(value, str) and (Path(source).parent / value).is_file():
+            value = Path(source).parent / value
+        try:
+            return dataclasses.asdict(as_memristor(value))
+        except InputError as error:
+            raise InputError(f"{source}: {error}") from None
+    if isinstance(value, str) and key in ("model.programming", "model.solver"):
+        return {"policy" if key == "model.programming" else "method": value}
+    if not isinstance(value, dict | None):
+        raise InputError(f"{source}: '{key}' must hold indented 'name: value' lines.")
+    return value or {}
+
+
+def gather(command: str, arguments: list[str]) -> Settings:
+    parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False, exit_on_error=False)
+    parser.add_argument("-c", "--config", action="append", default=[])
+    parser.add_argument("--ckpt_path")
+    for group in _GROUPS[3:]:
+        parser.add_argument(f"--{group}")
+    try:
+        given, flags = parser.parse_known_args(arguments)
+    except argparse.ArgumentError as error:
+        raise InputError(f"{error}. Give it a value.") from None
+
+    settings = Settings(flags=flags)
+    settings.update(_DEFAULTS, "the defaults")
+    if given.ckpt_path:
+        settings.update(stored_config(Path(given.ckpt_path)), given.ckpt_path)
+        settings.values["ckpt_path"] = given.ckpt_path
+    resumed = settings.name
+    for config in given.config:
+        path = recipes().get(config, Path(config))
+        if not path.exists():
+            raise InputError(f"'{config}' is no recipe or file. {suggest(config, recipes())}")
+        # A checkpoint holds its own recipe already, along with the flags that changed it.
+        if config != resumed:
+            settings.name = settings.name or path.stem
+            settings.update(read_yaml(path), str(path))
+    for group in _GROUPS[3:]:
+        if (word := getattr(given, group)) is not None:
+            settings.update({group: word}, f"--{group}")
+
+    if not {"-h", "--help", "--print_config"} & set(flags):
+        if command != "fit" and not settings.values.get("ckpt_path"):
+            raise InputError(f"{command} needs a trained network. Add --ckpt_path RUN/last.ckpt.")
+        if not settings.name:
+            raise InputError(f"Add --config with a YAML file or one of {', '.join(recipes())}.")
+    return settings

@@ -1,0 +1,47 @@
+"""Data in blocks. Lightning's cost per step exceeds a minibatch's, so a step carries many."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from lightning.pytorch import LightningDataModule
+
+from memtorch_eqprop.ops.random import new_seed
+
+
+class Blocks:
+    """A loader of `length` blocks, each made by `make(position)` when it is asked for."""
+
+    def __init__(self, length: int, make: Callable[[int], Any]) -> None:
+        self.length, self.make = length, make
+
+    def __len__(self) -> int:
+        return self.length
+
+    def __iter__(self) -> Iterator[Any]:
+        return map(self.make, range(self.length))
+
+
+class BlockData(LightningDataModule):
+    """Data whose every training block follows from a seed and the trainer's step alone.
+
+    A resumed run therefore sees exactly what an unbroken one would, even in mid epoch.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.seed = int(new_seed())
+
+    def by_step(self, per_epoch: int, make: Callable[[int, int], Any]) -> Blocks:
+        """A training loader, from `make(epoch, position in the epoch)`."""
+
+        def block(_: int) -> Any:
+            assert self.trainer is not None
+            return make(*divmod(self.trainer.global_step, per_epoch))
+
+        return Blocks(per_epoch, block)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"seed": self.seed}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self.seed = state_dict["seed"]

@@ -1,0 +1,15 @@
+"""Where data sets live."""
+
+import os
+from pathlib import Path
+
+VARIABLE = "MEMTORCH_EQPROP_DATA"
+
+
+def cache_folder() -> Path:
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "memtorch_eqprop"
+
+
+def data_root(root: str | os.PathLike[str] | None = None) -> Path:
+    """The given folder, else the one in MEMTORCH_EQPROP_DATA, else the user's cache."""
+    return Path(root or os.environ.get(VARIABLE) or cache_folder()).expanduser()

@@ -1,0 +1,116 @@
+"""What all tasks share: counting steps, logging the devices, and the checkpoint's own fields."""
+
+import dataclasses
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, ClassVar
+
+import torch
+from lightning.pytorch import LightningModule, Trainer
+from lightning.pytorch.loggers import TensorBoardLogger
+from matplotlib.figure import Figure
+
+from memtorch_eqprop._errors import InputError, check_format
+from memtorch_eqprop.crossbar.report import crossbars, survey, usage
+from memtorch_eqprop.tasks.checkpoint import CHECKPOINT_KEY, FORMAT
+
+
+class Task(LightningModule):
+    """A module whose rule programs the crossbars itself, within `training_step`.
+
+    Attributes:
+        from_data: Arguments that the command line takes from the data module, not from a flag.
+        history: For each metric, its value at the end of each epoch, by epoch.
+    """
+
+    from_data: ClassVar[tuple[str, ...]] = ()
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.automatic_optimization = False
+        self.history: dict[str, dict[int, float]] = {}
+
+    def remember(self, arguments: Mapping[str, Any]) -> None:
+        """Keeps the constructor's `locals()` as plain data, which `weights_only=True` can load."""
+        self.save_hyperparameters(
+            {
+                name: dataclasses.asdict(value) if dataclasses.is_dataclass(value) else value  # type: ignore[arg-type]
+                for name, value in arguments.items()
+                if name not in ("self", "__class__")
+            },
+            logger=False,
+        )
+
+    def figures(self) -> dict[str, Figure]:
+        """What to draw after a test, by file name."""
+        return {}
+
+    def tables(self) -> str:
+        """What to print after a test, above the summary."""
+        return ""
+
+    def write_predictions(self, blocks: list[Any], folder: Path) -> Path:
+        """Saves what `predict_step` returned, and says where."""
+        raise NotImplementedError
+
+    def setup(self, stage: str) -> None:
+        self.check_trainer(self.trainer)
+
+    def check_trainer(self, trainer: Trainer) -> None:
+        """The command line asks this before Lightning starts any process."""
+        if trainer.num_devices * trainer.num_nodes > 1:
+            raise InputError(
+                "This task programs its crossbars within each step, so several processes would "
+                "drift apart. Use --trainer.devices 1."
+            )
+        if trainer.precision not in ("32-true", "64-true"):
+            raise InputError(f"trainer.precision must be 32 or 64, not {trainer.precision}.")
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        # It changes nothing: Lightning counts steps, for max_steps and checkpoints, by its calls.
+        return torch.optim.SGD(self.parameters(), lr=0)
+
+    def count_step(self) -> None:
+        optimizer = self.optimizers()
+        assert not isinstance(optimizer, list)
+        optimizer.step()
+
+    def on_train_epoch_end(self) -> None:
+        spent = usage(self)
+        self.log_dict({"pulses": float(spent.pulses), "energy": spent.energy})
+        for name, crossbar in crossbars(self).items():
+            conductances, saturated = survey(crossbar)
+            name = name.rpartition("network.")[2]
+            self.log(f"saturated/{name}", saturated)
+            if isinstance(self.logger, TensorBoardLogger) and conductances.numel():
+                for side, g in zip(("g_pos", "g_neg"), conductances, strict=True):
+                    tag = f"microsiemens/{name}/{side}"
+                    self.logger.experiment.add_histogram(tag, g * 1e6, self.global_step, "auto")
+        for name, value in self.trainer.callback_metrics.items():
+            self.history.setdefault(name, {})[self.current_epoch + 1] = float(value)
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint.setdefault(CHECKPOINT_KEY, {}).update(format=FORMAT, history=self.history)
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        check_format("The checkpoint", checkpoint[CHECKPOINT_KEY]["format"], FORMAT)
+        self.history = checkpoint[CHECKPOINT_KEY]["history"]
+        own = self.state_dict()
+        for name, stored in checkpoint["state_dict"].items():
+            sized = not name.endswith("_extra_state")
+            if name not in own or (sized and own[name].shape != stored.shape):
+                raise InputError(
+                    f"The checkpoint's {name}, of shape {tuple(stored.shape)}, does not fit this "
+                    "network. Keep the sizes that it was trained with."
+                )
+
+    def load_state_dict(self, state_dict: Mapping[str, Any], *args: Any, **kwargs: Any) -> Any:
+        wanted = {name: crossbar.max_weight for name, crossbar in crossbars(self).items()}
+        result = super().load_state_dict(state_dict, *args, **kwargs)
+        for name, crossbar in crossbars(self).items():
+            if crossbar.max_weight != wanted[name]:
+                raise InputError(
+                    f"The checkpoint's {name} was programmed with max_weight "
+                    f"{crossbar.max_weight:g}, not {wanted[name]:g}. Keep that value."
+                )
+        return result
