@@ -1,0 +1,42 @@
+import os
+from pathlib import Path
+
+import pytest
+import torch
+from helpers import write_images
+from hypothesis import settings
+
+settings.register_profile("quick", max_examples=40, deadline=None, derandomize=True, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture(autouse=True)
+def isolated(monkeypatch, tmp_path):
+    """Seeds torch, and keeps tests away from the user's cache and the real download hosts."""
+    from torchvision import datasets
+
+    torch.manual_seed(0)
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
+    monkeypatch.setattr(datasets.MNIST, "mirrors", [])
+    monkeypatch.setattr(datasets.FashionMNIST, "mirrors", [])
+
+
+@pytest.fixture
+def real_data():
+    """`real_data("MNIST")` is the data root, if it holds that folder."""
+
+    def find(folder):
+        root = os.environ.get("MEMTORCH_EQPROP_DATA")
+        if not root or not (Path(root) / folder).is_dir():
+            pytest.skip(f"set MEMTORCH_EQPROP_DATA to a folder that holds {folder}")
+        return Path(root)
+
+    return find
+
+
+@pytest.fixture(scope="session")
+def toy_root(tmp_path_factory):
+    """Learnable stand-ins for MNIST: two blocks of them, so that an epoch has a middle."""
+    root = tmp_path_factory.mktemp("data")
+    write_images(root / "MNIST" / "raw", train=6500, test=200)
+    return root

@@ -1,0 +1,148 @@
+"""The native relaxation and training against their references."""
+
+import copy
+from itertools import pairwise
+
+import pytest
+import torch
+from helpers import assert_same_state, needs_kernels
+from hypothesis import given
+from hypothesis import strategies as st
+
+from memtorch_eqprop import EqProp, HopfieldNetwork, Memristor
+from memtorch_eqprop.ops import hopfield as ops
+from memtorch_eqprop.ops.library import native
+from memtorch_eqprop.ops.reference import hopfield as reference
+from memtorch_eqprop.ops.settings import Dynamics, numbers
+
+pytestmark = needs_kernels
+widths = st.sampled_from([1, 3, 10, 11, 16, 65, 128, 131, 300])
+
+
+def problem(sizes, samples):
+    weights = [torch.randn(b, a) * 0.4 / (a**0.5 + b**0.5) for a, b in pairwise(sizes)]
+    biases = [torch.randn(n) / 4 for n in sizes[1:]]
+    states = [torch.rand(samples, n) for n in sizes]
+    return torch.randn(samples, sizes[0]), weights, biases, states
+
+
+@given(widths, widths, st.sampled_from([1, 5, 70]))
+def test_project_is_linear(inputs, units, samples):
+    x, weight, bias = (
+        torch.randn(samples, inputs).relu(),
+        torch.randn(units, inputs),
+        torch.randn(units),
+    )
+    expected = (x.double() @ weight.double().T + bias).float()
+    torch.testing.assert_close(ops.project(x, weight, bias), expected, atol=1e-4, rtol=1e-5)
+
+
+@given(
+    st.lists(widths, min_size=1, max_size=4),
+    st.integers(1, 9),
+    st.builds(
+        Dynamics,
+        st.sampled_from([1, 2, 6, 40]),
+        st.sampled_from([-1, 1e-2]),
+        st.sampled_from([0.3, 0.5]),
+        st.booleans(),
+        st.booleans(),
+    ),
+    st.sampled_from([None, 0.5, -0.3]),
+)
+def test_relax_matches_reference(sizes, samples, dynamics, nudge):
+    torch.manual_seed(samples)
+    *network, states = problem(sizes, samples)
+    expected = [state.clone() for state in states]
+    pull = (torch.rand(samples, sizes[-1]), nudge) if nudge else (None, 0.0)
+    steps, residual = ops.relax(*network, states, *pull, dynamics)
+    expected_steps, expected_residual = reference.relax(*network, expected, *pull, dynamics)
+    assert torch.equal(steps, expected_steps)
+    torch.testing.assert_close(residual, expected_residual)
+    torch.testing.assert_close(states, expected)
+
+
+def training(network, samples=11, centred=True):
+    x, target = (
+        torch.randn(samples, network.sizes[0]).relu(),
+        torch.rand(samples, network.sizes[-1]),
+    )
+    nudges = torch.tensor([0.3, -0.3, 0.3])
+    dynamics = network.dynamics(network.solver)
+
+    def arguments(n):
+        crossbars = [layer.crossbar.state() for layer in n.layers]
+        biases, rates = [layer.bias.detach() for layer in n.layers], [0.02] * len(n.layers)
+        return x, target, nudges, 4, crossbars, biases, rates, centred, dynamics, dynamics
+
+    return arguments
+
+
+@given(
+    st.lists(widths, min_size=2, max_size=4),
+    st.sampled_from(
+        [Memristor.preset("ideal"), Memristor.preset("tbfe", spread=0.1, cycle_noise=0.1)]
+    ),
+    st.sampled_from(["accumulate", "stochastic", "threshold", "verify"]),
+    st.booleans(),
+)
+def test_training_matches_reference(sizes, memristor, policy, centred):
+    torch.manual_seed(1)
+    ours = HopfieldNetwork(sizes, memristor=memristor, programming=policy, init_scale=0.1)
+    theirs, arguments = copy.deepcopy(ours), training(ours, centred=centred)
+    output, residual, failed = ops.train_eqprop(*arguments(ours))
+    expected = reference.train_eqprop(*arguments(theirs))
+    torch.testing.assert_close((output, residual, failed), expected, atol=1e-4, rtol=0)
+    for a, b in zip(ours.layers, theirs.layers, strict=True):
+        # Rounding may put the odd request on the other side of a gate.
+        differs = (a.crossbar.weight() - b.crossbar.weight()).abs() > 1e-5
+        assert differs.float().mean() < 1e-3
+        assert (a.crossbar.pulses != b.crossbar.pulses).float().mean() < 1e-3
+        torch.testing.assert_close(a.bias, b.bias, atol=1e-4, rtol=0)
+
+
+def test_results_do_not_depend_on_the_thread_count():
+    def run(threads):
+        torch.set_num_threads(threads)
+        torch.manual_seed(0)
+        memristor = Memristor.preset("tbfe", spread=0.1, cycle_noise=0.2)
+        network = HopfieldNetwork([50, 400, 140, 7], memristor=memristor, programming="stochastic")
+        x = torch.rand(150, 50)
+        EqProp(network).train_sgd(x, torch.rand(150, 7), batch_size=13, rate=0.05)
+        network.layers[0].crossbar.program(torch.randn(400, 50) / 50)
+        network.layers[0].refresh()
+        return network.state_dict() | {"output": network(x)}
+
+    before = torch.get_num_threads()
+    try:
+        for threads in (2, 3):
+            assert_same_state(run(1), run(threads))
+    finally:
+        torch.set_num_threads(before)
+
+
+def test_opcheck():
+    network = HopfieldNetwork([5, 9, 3])
+    x, target, nudges, batch, crossbars, biases, rates, centred, dynamics, _ = training(network)(
+        network
+    )
+    *tensors, settings, seeds, writes = map(list, zip(*crossbars, strict=True))
+    calls = {
+        native.project: (x, torch.randn(9, 5), torch.randn(9)),
+        native.relax: (*problem([9, 3], 11), target, 0.1, numbers(dynamics)),
+        native.train_eqprop: (
+            *(x, target, nudges, batch, *tensors, numbers(*settings), seeds, writes, biases),
+            *(rates, centred, numbers(dynamics), numbers(dynamics)),
+        ),
+    }
+    for op, arguments in calls.items():
+        torch.library.opcheck(op.default, arguments)
+
+
+def test_mismatched_layers_raise():
+    drive, weights, biases, states = problem([9, 3], 2)
+    dynamics = numbers(Dynamics(1, -1, 0.5, True, False))
+    with pytest.raises(RuntimeError, match="wrong shape"):
+        native.relax(drive, [weights[0].T.contiguous()], biases, states, None, 0, dynamics)
+    with pytest.raises(RuntimeError, match="needs a weight"):
+        native.relax(drive, [], [], states, None, 0, dynamics)

@@ -1,0 +1,96 @@
+"""The native `program` against its reference."""
+
+import copy
+
+import pytest
+import torch
+from helpers import needs_kernels
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from memtorch_eqprop import Memristor, Programming
+from memtorch_eqprop.crossbar import Crossbar
+from memtorch_eqprop.ops.library import native
+from memtorch_eqprop.ops.reference import crossbar as reference
+from memtorch_eqprop.ops.settings import numbers
+
+pytestmark = needs_kernels
+
+
+def often_zero(*values):
+    return st.sampled_from([0, 0, *values])
+
+
+memristors = st.builds(
+    Memristor.preset,
+    st.sampled_from(["tbfe", "feox"]),
+    levels=st.sampled_from([2, 16, 31, None]),
+    spread=often_zero(0.1, 0.5),
+    threshold_spread=often_zero(0.2),
+    cycle_noise=often_zero(0.3),
+    nonlinearity_up=often_zero(3, -2),
+    nonlinearity_down=often_zero(5),
+    asymmetry=often_zero(-0.3),
+)
+programmings = st.builds(
+    Programming,
+    st.sampled_from(["accumulate", "stochastic", "threshold", "verify"]),
+    pair=st.sampled_from(["one", "both"]),
+    recover=st.booleans(),
+    by_sign=st.booleans(),
+    threshold=st.sampled_from([0.1, 1.5]),
+    tries=st.sampled_from([3, 12]),
+)
+
+
+def arguments(crossbar, request):
+    c = crossbar.state()
+    return [request, *c[:4], numbers(c.settings), c.seed, c.writes]
+
+
+@settings(max_examples=120)
+@given(memristors, programmings, st.sampled_from([1, 15, 130, 4100]), st.sampled_from([0.02, 0.6]))
+def test_matches_reference(memristor, programming, size, scale):
+    torch.manual_seed(size)
+    ours = Crossbar(torch.randn(size) / 2, memristor, programming)
+    for _ in range(5):
+        theirs, request = copy.deepcopy(ours), scale * torch.randn(size)
+        reference.program(theirs.state(), request)
+        ours.program(request)
+        assert torch.equal(ours.pulses, theirs.pulses)
+        for name in ("g_pos", "g_neg"):
+            torch.testing.assert_close(
+                getattr(ours, name), getattr(theirs, name), rtol=1e-6, atol=0
+            )
+        torch.testing.assert_close(ours.remainder, theirs.remainder)
+
+
+def test_opcheck():
+    crossbar = Crossbar(torch.zeros(5, 7))
+    torch.library.opcheck(native.program.default, tuple(arguments(crossbar, torch.randn(5, 7))))
+
+
+@pytest.mark.parametrize("policy", ["accumulate", "stochastic", "threshold", "verify"])
+def test_the_kernel_itself_keeps_nan_from_the_devices(policy):
+    crossbar = Crossbar(torch.zeros(3), programming=policy)
+    before = crossbar.g_pos.clone()
+    native.program(*arguments(crossbar, torch.tensor([torch.nan, torch.inf, -torch.inf])))
+    assert torch.equal(crossbar.g_pos, before)
+    assert not crossbar.pulses.any() and not crossbar.remainder.any()
+
+
+@pytest.mark.parametrize(
+    ("position", "wrong"),
+    [
+        (0, torch.zeros(4, 5)),
+        (0, torch.zeros(4, 4).T),
+        (2, torch.zeros(4, 4, dtype=torch.float64)),
+        (4, torch.zeros(4, 4, dtype=torch.int32)),
+        (5, [1.0]),
+    ],
+)
+def test_wrong_arguments_raise(position, wrong):
+    given = arguments(Crossbar(torch.zeros(4, 4)), torch.zeros(4, 4))
+    given[position] = wrong
+    with pytest.raises(RuntimeError, match=r"must|wrong"):
+        native.program(*given)
