@@ -1,0 +1,40 @@
+"""Runs the chosen benchmarks and prints a table for each."""
+
+import argparse
+import platform
+import re
+import sys
+from pathlib import Path
+
+import torch
+
+from benchmarks import mnist
+from memtorch_eqprop._errors import InputError, check_choice, check_number
+from memtorch_eqprop.ops.library import KERNELS
+
+BENCHMARKS = {"mnist": mnist.run}
+
+
+def processor() -> str:
+    info = Path("/proc/cpuinfo")
+    found = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    return found[1] if found else platform.processor()
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser("scripts/benchmark", description=__doc__)
+    parser.add_argument("names", nargs="*", help=f"any of {', '.join(BENCHMARKS)}; default all")
+    parser.add_argument("--repeats", type=int, default=3, help="turns to take the median of")
+    arguments = parser.parse_args()
+    print(f"{processor()}, {torch.get_num_threads()} threads, {KERNELS.name} kernels, ", end="")
+    print(f"torch {torch.__version__}")
+    try:
+        check_number("--repeats", arguments.repeats, 1)
+        for name in arguments.names or BENCHMARKS:
+            check_choice("benchmark", name, BENCHMARKS)
+            print(f"\n{BENCHMARKS[name](arguments.repeats)}", flush=True)
+    except InputError as error:
+        sys.exit(f"error: {error}")
+
+
+main()

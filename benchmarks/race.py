@@ -1,0 +1,20 @@
+"""Times contenders in turns, so that a machine that slows down slows them all."""
+
+from collections.abc import Callable, Mapping
+from statistics import median
+
+# Returns its seconds and a score that shows whether it did the same work.
+Contender = Callable[[], tuple[float, float]]
+
+
+def race(title: str, score: str, contenders: Mapping[str, Contender], repeats: int) -> str:
+    """A Markdown table of medians. The first contender is the baseline."""
+    turns = [{name: run() for name, run in contenders.items()} for _ in range(repeats)]
+    seconds = {name: median(turn[name][0] for turn in turns) for name in contenders}
+    baseline = next(iter(seconds.values()))
+    rows = [
+        f"| {name} | {time:.3g} | {baseline / time:.1f}x | {turns[-1][name][1]:.4g} |"
+        for name, time in seconds.items()
+    ]
+    header = [f"| {title} | Seconds | Speed | {score} |", "| --- | --- | --- | --- |"]
+    return "\n".join(header + rows)
