@@ -75,8 +75,12 @@ class ImageData(BlockData):
         return {"train": train, "val": held_out, "test": test}
 
     def setup(self, stage: str) -> None:
-        if len(self.splits["val"].labels) == 0 and stage == "validate":
+        if len(self.splits["val"].labels) > 0:
+            return
+        if stage == "validate":
             raise InputError("This run holds out no images (data.validation is 0). Use test.")
+        if self.trainer is not None:
+            self.trainer.limit_val_batches = 0
 
     def train_dataloader(self) -> Blocks:
         train = self.splits["train"]
@@ -95,8 +99,8 @@ class ImageData(BlockData):
 
         return self.by_step(-(-len(padded) // size), block)
 
-    def val_dataloader(self) -> Blocks | list[Blocks]:
-        return self._in_order(self.splits["val"]) or []
+    def val_dataloader(self) -> Blocks:
+        return self._in_order(self.splits["val"])
 
     def test_dataloader(self) -> Blocks:
         return self._in_order(self.splits["test"])
