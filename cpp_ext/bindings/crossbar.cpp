@@ -7,7 +7,6 @@ static void program(Tensor request, Tensor g_pos, Tensor g_neg, Tensor remainder
   const Shape shape(g_pos.sizes().begin(), g_pos.sizes().end());
   const Crossbar target = crossbar(g_pos, g_neg, remainder, pulses, shape,
                                    unpack<PulseSettings>(settings, "settings"), seed, writes);
-  STD_TORCH_CHECK(std::isfinite(target.settings.g_max), "ideal devices take no pulses");
   memtorch::program(target, pointer(request, shape, "request"));
 }
 

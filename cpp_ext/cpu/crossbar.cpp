@@ -33,9 +33,21 @@ float program_pair(const Crossbar& c, const Write& write, uint32_t index, float 
   return static_cast<float>(remainder);
 }
 
+void hold_exactly(const Crossbar& c, int64_t index, float weight) {
+  const float gain = static_cast<float>(c.settings.gain);
+  c.g_pos[index] = std::max(0.0f, weight) / gain;
+  c.g_neg[index] = std::max(0.0f, -weight) / gain;
+}
+
 }  // namespace
 
 void program(const Crossbar& c, const float* request) {
+  if (std::isinf(c.settings.g_max)) {
+    for (int64_t i = 0; i < c.pairs; ++i) {
+      if (std::isfinite(request[i])) hold_exactly(c, i, read(c, i) + request[i]);
+    }
+    return;
+  }
   constexpr int64_t kChunk = 4096;
   const Write write = begin_write(c.settings, c.seed, c.writes);
   parallel_for(divide_up(c.pairs, kChunk), [&](int64_t begin, int64_t end) {
@@ -106,11 +118,7 @@ void OpenCrossbar::close() {
   if (failed()) return;
   remainder_.for_each([&](float kept, int64_t index) { crossbar_.remainder[index] = kept; });
   if (!ideal_) return;
-  const float gain = static_cast<float>(crossbar_.settings.gain);
-  weights.for_each([&](float weight, int64_t index) {
-    crossbar_.g_pos[index] = std::max(0.0f, weight) / gain;
-    crossbar_.g_neg[index] = std::max(0.0f, -weight) / gain;
-  });
+  weights.for_each([&](float weight, int64_t index) { hold_exactly(crossbar_, index, weight); });
 }
 
 }  // namespace memtorch

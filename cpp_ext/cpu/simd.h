@@ -47,6 +47,19 @@ struct Move {
   float keep, rate, low, high;
 };
 
+// The equations of a single recurrent layer, as numbered in ops/settings.py.
+enum class Form { kRate, kSide, kGradient, kPiecewise, kKuramoto };
+
+// The rows that each sample of a recurrent layer has: its state, two constants, and working space.
+enum CellRow { kState, kA, kB, kSignal, kSignal2, kField, kField2, kZero, kCellRows };
+
+struct Cells {
+  PanelView weights;  // transposed
+  int samples;
+  float* rows[kTile];  // each sample's first
+  int64_t stride;
+};
+
 struct Simd {
   const char* name;
 
@@ -77,6 +90,13 @@ struct Simd {
   void (*sweep_narrow)(int samples, PanelView weights, const float* bias, const float* const* above,
                        const float* const* field, bool record, float* const* state, float* change,
                        float* const* out);
+
+  // One Euler step. residual[s] receives the largest speed of a unit.
+  void (*step_recurrent)(const Cells& cells, Form form, float nudge, float step_size,
+                         float* residual);
+
+  // One step of oscillators whose positions are in row kState, and velocities in kA.
+  void (*step_van_der_pol)(const Cells& cells, float mu, float step_size);
 };
 
 // The widest set that this processor runs, or the one that MEMTORCH_EQPROP_KERNELS names.

@@ -1,6 +1,7 @@
 """Chooses the subcommand, and turns bad input into one message. Loads Lightning only to train."""
 
 import argparse
+import gc
 import sys
 import warnings
 from collections.abc import Sequence
@@ -45,12 +46,13 @@ def _run(arguments: list[str]) -> None:
         print(_REPORTS[chosen]() if chosen in _REPORTS else _parser().format_help())
         return
 
-    from memtorch_eqprop.cli.settings import gather
-
+    gc.disable()  # importing Lightning makes a million objects and no garbage
+    try:
+        from memtorch_eqprop.cli.settings import gather
+        from memtorch_eqprop.cli.trainer import run
+    finally:
+        gc.enable()
     settings = gather(command, arguments[1:])
-
-    from memtorch_eqprop.cli.trainer import run
-
     run(command, f"{COMMANDS[command]}.", settings)
 
 

@@ -10,9 +10,11 @@ from memtorch_eqprop._errors import InputError, suggest
 from memtorch_eqprop._files import read_yaml
 from memtorch_eqprop.cli.recipes import recipes
 from memtorch_eqprop.devices import as_memristor
+from memtorch_eqprop.devices.presets import PRESETS
 from memtorch_eqprop.tasks.checkpoint import stored_config
 
 _GROUPS = ("trainer", "data", "model", "model.memristor", "model.programming", "model.solver")
+FILES = ("root", "path")  # the data settings that name a file or folder
 _DEFAULTS = {
     "seed_everything": 0,
     "trainer": {"accelerator": "cpu", "devices": 1, "default_root_dir": "runs", "max_epochs": 1},
@@ -38,14 +40,22 @@ class Settings:
             elif key in _GROUPS:
                 self.update(_expand(key, value, source), source, f"{key}.")
             else:
+                if key in (f"data.{name}" for name in FILES):
+                    value = _beside(source, value)
                 self.values[key], self.sources[key] = value, source
+
+
+def _beside(source: str, value: Any) -> Any:
+    """A file that a config names is looked for beside that config first."""
+    if isinstance(value, str) and (Path(source).parent / value).exists():
+        return str(Path(source).parent / value)
+    return value
 
 
 def _expand(key: str, value: Any, source: str) -> dict[str, Any]:
     """A group's fields, also where one word stands for them."""
     if key == "model.memristor" and (not isinstance(value, dict) or "preset" in value):
-        if isinstance(value, str) and (Path(source).parent / value).is_file():
-            value = Path(source).parent / value
+        value = value if value in tuple(PRESETS) else _beside(source, value)
         try:
             return dataclasses.asdict(as_memristor(value))
         except InputError as error:

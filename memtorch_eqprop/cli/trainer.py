@@ -17,17 +17,25 @@ from memtorch_eqprop._errors import InputError, check_choice, suggest
 from memtorch_eqprop.cli.folder import RunFolder, new_folder
 from memtorch_eqprop.cli.parser import Parser
 from memtorch_eqprop.cli.progress import Progress
-from memtorch_eqprop.cli.settings import Settings
+from memtorch_eqprop.cli.settings import FILES, Settings
 from memtorch_eqprop.crossbar import Programming
-from memtorch_eqprop.data import ImageData
+from memtorch_eqprop.data import ImageData, PatternData
 from memtorch_eqprop.devices import Memristor
 from memtorch_eqprop.networks import Solver
-from memtorch_eqprop.tasks import EqPropClassifier
+from memtorch_eqprop.tasks import (
+    EqPropClassifier,
+    EquilibriumCensus,
+    OscillatorMemory,
+    PatternMemory,
+)
 from memtorch_eqprop.tasks.checkpoint import AtomicCheckpointIO
 from memtorch_eqprop.tasks.task import Task
 
 TASKS: dict[str, tuple[type[Task], type[LightningDataModule]]] = {
     "classifier": (EqPropClassifier, ImageData),
+    "patterns": (PatternMemory, PatternData),
+    "equilibria": (EquilibriumCensus, PatternData),
+    "oscillators": (OscillatorMemory, PatternData),
 }
 _RECORDS = {"solver": Solver, "memristor": Memristor, "programming": Programming}
 
@@ -79,11 +87,14 @@ class RecipeCLI(LightningCLI):
         parser.add_lightning_class_args(Trainer, "trainer")
         parser.add_lightning_class_args(self.data, "data")
         # These arguments also take a name in Python. Here each of their fields gets a flag.
-        records = [name for name in _RECORDS if name in inspect.signature(self.task).parameters]
+        arguments = inspect.signature(self.task).parameters
+        records = [name for name in _RECORDS if name in arguments]
         skip: set[Any] = {*records, *self.task.from_data}
         parser.add_class_arguments(self.task, "model", skip=skip, instantiate=False)
         for name in records:
-            parser.add_class_arguments(_RECORDS[name], f"model.{name}")
+            default = arguments[name].default
+            default = default if isinstance(default, _RECORDS[name]) else None
+            parser.add_class_arguments(_RECORDS[name], f"model.{name}", default=default)
 
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
         own = self._parser(self.command)
@@ -116,6 +127,9 @@ class RecipeCLI(LightningCLI):
         dumped = self._parser(self.command).dump(self.config[self.command], skip_unset=False)
         resolved = {"task": self.settings.task, "name": self.settings.name} | yaml.safe_load(dumped)
         del resolved["ckpt_path"]
+        for name in FILES:  # so that the checkpoint finds them from any folder
+            if resolved["data"].get(name):
+                resolved["data"][name] = str(Path(resolved["data"][name]).expanduser().absolute())
         path = new_folder(Path(config["default_root_dir"]) / Path(self.settings.name).name)
         self.folder = RunFolder(path, resolved, config["enable_checkpointing"] is not False)
 

@@ -107,6 +107,14 @@ class Crossbar(nn.Module):
         self._write(state._replace(settings=state.settings._replace(policy=VERIFY)), change)
         self.remainder.zero_()
 
+    def start_over(self, weight: Tensor, max_weight: float | None = None) -> None:
+        """Becomes an unused array with the same devices, to which `weight` is then written."""
+        self.max_weight = max_weight or self.max_weight
+        self.pulses.zero_()
+        self.writes.zero_()
+        self._place(torch.zeros_like(self.g_pos))
+        self.set_weight(weight)
+
     def state(self) -> CrossbarState:
         """The crossbar as the kernels take it. Whoever writes through this adds to `writes`."""
         settings = pulse_settings(self.memristor, self.programming, self.gain)
@@ -218,9 +226,7 @@ class Crossbar(nn.Module):
                 + (f" {beyond:,} exceed max_weight {self.max_weight:g}." if beyond else ""),
                 stacklevel=2,
             )
-            self.pulses.zero_()
-            self._place(torch.zeros_like(weight))
-            self.set_weight(weight)
+            self.start_over(weight)
 
     def extra_repr(self) -> str:
         return f"{self.programming.policy}, max_weight={self.max_weight:.3g}"

@@ -10,7 +10,7 @@ from torch.autograd.function import once_differentiable
 
 from memtorch_eqprop._errors import InputError, check_choice, check_number
 from memtorch_eqprop.networks import HopfieldNetwork, Relaxation, Solver
-from memtorch_eqprop.networks.energy import EnergyNetwork
+from memtorch_eqprop.networks.base import EnergyNetwork
 from memtorch_eqprop.networks.solver import MAX_STEPS
 from memtorch_eqprop.ops.hopfield import train_eqprop
 from memtorch_eqprop.ops.random import new_seed, uniform
@@ -57,6 +57,8 @@ class EqProp(nn.Module):
         check_number("nudge", nudge, positive=True)
         if nudged_steps is not None:
             check_number("nudged_steps", nudged_steps, 1, MAX_STEPS, whole=True)
+        if not isinstance(network, EnergyNetwork):
+            raise InputError(f"A {type(network).__name__} has no energy. See its class for a rule.")
         if nudge >= 1 and estimator != "one-sided" and network.solver.method == "sweep":
             raise InputError(
                 f"With a nudge of -{nudge:g} a sweep finds no minimum. "
@@ -68,8 +70,8 @@ class EqProp(nn.Module):
         self.register_buffer("seed", new_seed())
         self.register_buffer("batches", torch.tensor(0))
 
-    def forward(self, input: Tensor) -> Tensor:
-        return _Nudging.apply(self, input, *self.network.read())
+    def forward(self, input: Tensor, start: Sequence[Tensor] | None = None) -> Tensor:
+        return _Nudging.apply(self, start, input, *self.network.read())
 
     @torch.no_grad()
     def train_sgd(
@@ -139,9 +141,11 @@ class EqProp(nn.Module):
 
 class _Nudging(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, rule: EqProp, input: Tensor, *synapses: Tensor) -> Tensor:
+    def forward(
+        ctx: Any, rule: EqProp, start: Sequence[Tensor] | None, input: Tensor, *synapses: Tensor
+    ) -> Tensor:
         with torch.autocast(input.device.type, enabled=False):
-            free = rule.network.settle(input, synapses, rule.network.solver)
+            free = rule.network.settle(input, synapses, rule.network.solver, start)
         ctx.rule, ctx.free, rule.free_phase = rule, free.states, free
         ctx.save_for_backward(input, *synapses)
         return free.output.clone()
@@ -150,7 +154,7 @@ class _Nudging(torch.autograd.Function):
     @once_differentiable
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         rule, network, free = ctx.rule, ctx.rule.network, ctx.free
-        needed = ctx.needs_input_grad[1:]
+        needed = ctx.needs_input_grad[2:]
         leaves = [
             t.detach().requires_grad_(n) for t, n in zip(ctx.saved_tensors, needed, strict=True)
         ]
@@ -169,5 +173,6 @@ class _Nudging(torch.autograd.Function):
         with torch.enable_grad():
             rise = network.energy(input, synapses, pulled) - network.energy(input, synapses, base)
             slope = rise.mean() / span
-        found = iter(torch.autograd.grad(slope, [leaf for leaf in leaves if leaf.requires_grad]))
-        return None, *(next(found) if leaf.requires_grad else None for leaf in leaves)
+        wanted = [leaf for leaf in leaves if leaf.requires_grad]
+        found = iter(torch.autograd.grad(slope, wanted, materialize_grads=True))
+        return None, None, *(next(found) if leaf.requires_grad else None for leaf in leaves)

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from memtorch_eqprop._errors import InputError
 from memtorch_eqprop.crossbar import Programming
 from memtorch_eqprop.devices import Memristor
-from memtorch_eqprop.networks.energy import EnergyNetwork
+from memtorch_eqprop.networks.base import EnergyNetwork, check_batch
 from memtorch_eqprop.networks.solver import Relaxation, Solver
 from memtorch_eqprop.nn import MemristiveLinear
 from memtorch_eqprop.ops import hopfield as ops
@@ -82,11 +82,7 @@ class HopfieldNetwork(EnergyNetwork):
 
     def check(self, name: str, tensor: Tensor, layer: int, samples: int | None = None) -> Tensor:
         """`tensor` in the network's dtype, if it has a row per sample and a column per unit."""
-        units = self.sizes[layer]
-        if tensor.dim() != 2 or tensor.shape[1] != units or samples not in (None, len(tensor)):
-            wanted = f"({'batch' if samples is None else samples}, {units})"
-            raise InputError(f"{name} must have shape {wanted}, not {tuple(tensor.shape)}.")
-        return tensor.to(self.layers[0].weight.dtype)
+        return check_batch(name, tensor, self.sizes[layer], samples).to(self.layers[0].weight.dtype)
 
     def read(self) -> list[Tensor]:
         return [tensor for layer in self.layers for tensor in (layer.read(), layer.bias)]

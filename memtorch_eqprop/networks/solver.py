@@ -1,12 +1,14 @@
 """How a network relaxes, and what came of it."""
 
 import warnings
+from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from torch import Tensor
 
-from memtorch_eqprop._errors import check_choice, check_number
+from memtorch_eqprop._errors import InputError, check_choice, check_number
+from memtorch_eqprop.ops.settings import Settling
 
 MAX_STEPS = 1_000_000
 
@@ -41,30 +43,48 @@ class Solver:
         """The tolerance as kernels take it: no residual is negative."""
         return -1.0 if self.tolerance is None else self.tolerance
 
-    def report(self, residual: Tensor) -> Tensor:
+    @property
+    def settling(self) -> Settling:
+        """As the kernels of a single layer take it."""
+        if self.method != "euler":
+            raise InputError("A single layer cannot be swept. Use the solver method euler.")
+        return Settling(self.steps, self.stop_at, self.step_size)
+
+    def settled(self, residual: Tensor) -> Tensor:
+        return residual.isfinite() if self.tolerance is None else residual <= self.tolerance
+
+    def report(self, residual: Tensor, unit: str = "steps") -> Tensor:
         """Which samples settled. Warns if any diverged, or ran out of steps above the tolerance."""
-        settled = residual.isfinite()
-        if not settled.all():
+        settled = self.settled(residual)
+        if settled.all():
+            return settled
+        if not residual.isfinite().all():
             warnings.warn(
                 "The relaxation diverged to NaN or infinity. Check the inputs, or lower step_size.",
                 RuntimeWarning,
                 stacklevel=2,
             )
-        elif self.tolerance is not None and (residual > self.tolerance).any():
+        else:
             warnings.warn(
-                f"Some samples did not settle to {self.tolerance:g} within {self.steps} steps. "
-                "Allow more steps, or lower step_size.",
+                f"Some samples did not settle to {self.tolerance:g} within {self.steps} {unit}. "
+                f"Allow more {unit}{', or lower step_size' * (unit == 'steps')}.",
                 RuntimeWarning,
                 stacklevel=2,
             )
-        return settled if self.tolerance is None else residual <= self.tolerance
+        return settled
+
+
+def as_solver(value: Solver | Mapping[str, Any]) -> Solver:
+    """From itself, or from its fields as a checkpoint holds them."""
+    return value if isinstance(value, Solver) else Solver(**value)
 
 
 class Relaxation(NamedTuple):
     """Where a batch came to rest. `steps`, `residual` and `settled` have one entry per sample.
 
     Attributes:
-        states: One (batch, units) tensor for each layer after the input.
+        states: One (batch, units) tensor for each layer after the input, or what the network's
+            class says. The last is the output.
         steps: How many were taken.
         residual: The largest move of any unit in the last step, per unit of time.
         settled: Whether the state is finite and, if there is a tolerance, within it.

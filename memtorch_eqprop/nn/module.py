@@ -9,6 +9,8 @@ from torch import Tensor, nn
 from memtorch_eqprop.crossbar import Crossbar
 from memtorch_eqprop.ops.crossbar import ReadWeight
 
+HEADROOM = 1.25  # for devices whose range is less than nominal
+
 
 class MemristiveModule(nn.Module):
     """A module whose `weight` is only a request: its output depends on `crossbar` alone.
@@ -46,6 +48,15 @@ class MemristiveModule(nn.Module):
     def set_weight(self, weight: Tensor) -> None:
         """Writes these weights by program-and-verify."""
         self.crossbar.set_weight(weight)
+        self.refresh()
+
+    @torch.no_grad()
+    def copy_from(self, trained: "MemristiveModule") -> None:
+        """Writes another layer's weights to unused devices, at the gain where they just fit."""
+        weight = trained.crossbar.weight()
+        self.crossbar.start_over(weight, HEADROOM * float(weight.abs().max()))
+        for name, parameter in self.named_parameters():
+            parameter.copy_(trained.get_parameter(name))
         self.refresh()
 
     @torch.no_grad()

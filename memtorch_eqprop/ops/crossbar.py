@@ -7,17 +7,15 @@ from torch import Tensor
 
 from memtorch_eqprop.ops.library import fake, native, runs_natively
 from memtorch_eqprop.ops.reference import crossbar as reference
-from memtorch_eqprop.ops.settings import CrossbarState, numbers
+from memtorch_eqprop.ops.settings import CrossbarState
 
 
 def program(crossbar: CrossbarState, request: Tensor) -> None:
     """One write: turns a finite requested weight change into pulses."""
-    c = crossbar
-    if c.settings.ideal or not runs_natively(request, c.g_pos):
-        reference.program(c, request)
+    if runs_natively(request, crossbar.g_pos):
+        native.program(request.contiguous(), *crossbar.arguments())
     else:
-        tensors = request.contiguous(), c.g_pos, c.g_neg, c.remainder, c.pulses
-        native.program(*tensors, numbers(c.settings), c.seed, c.writes)
+        reference.program(crossbar, request)
 
 
 @fake("program")

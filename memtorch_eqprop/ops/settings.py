@@ -1,7 +1,8 @@
 """What the kernels are told. The order of the numeric fields is shared with cpp_ext."""
 
 import math
-from typing import NamedTuple
+from enum import IntEnum
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
@@ -53,6 +54,10 @@ class CrossbarState(NamedTuple):
     seed: int
     writes: int  # so far; with the seed, it keys the noise of the next one
 
+    def arguments(self) -> tuple[Any, ...]:
+        """As a native op takes a crossbar."""
+        return *self[:4], numbers(self.settings), self.seed, self.writes
+
     def weight(self) -> Tensor:
         return (self.g_pos - self.g_neg).mul_(self.settings.gain)
 
@@ -65,6 +70,24 @@ class Dynamics(NamedTuple):
     step_size: float  # of Euler steps
     sweep: bool
     clip_output: bool
+
+
+class Settling(NamedTuple):
+    """How a single layer relaxes. The fields are those of `Dynamics`."""
+
+    steps: int
+    tolerance: float
+    step_size: float
+
+
+class Form(IntEnum):
+    """The equations of a single recurrent layer: see `velocity` in reference/recurrent.py."""
+
+    RATE = 0
+    SIDE = 1
+    GRADIENT = 2
+    PIECEWISE = 3
+    KURAMOTO = 4
 
 
 def numbers(*records: tuple[float, ...]) -> list[float]:

@@ -15,8 +15,11 @@ from memtorch_eqprop.data.images import SIDE, ImageBlock
 from memtorch_eqprop.devices import Memristor
 from memtorch_eqprop.learning.eqprop import EqProp, Estimator
 from memtorch_eqprop.networks import HopfieldNetwork, Solver
+from memtorch_eqprop.networks.solver import as_solver
 from memtorch_eqprop.tasks import figures
 from memtorch_eqprop.tasks.task import Task
+
+SOLVER = Solver()
 
 
 class EqPropClassifier(Task):
@@ -44,7 +47,7 @@ class EqPropClassifier(Task):
         hidden: tuple[int, ...] = (1024,),
         memristor: Memristor | str = "tbfe",
         programming: Programming | str = "accumulate",
-        solver: Solver | Mapping[str, Any] | None = None,
+        solver: Solver | Mapping[str, Any] = SOLVER,
         max_weight: float | list[float] | None = None,
         init_scale: float = 0.7,
         clip_output: bool = False,
@@ -63,7 +66,7 @@ class EqPropClassifier(Task):
             max_weight=max_weight,
             init_scale=init_scale,
             clip_output=clip_output,
-            solver=Solver(**solver) if isinstance(solver, Mapping) else solver,
+            solver=as_solver(solver),
         )
         self.rule = EqProp(network, estimator=estimator, nudge=nudge, nudged_steps=nudged_steps)
         self.rates = network.per_layer("learning_rate", learning_rate)
@@ -102,8 +105,7 @@ class EqPropClassifier(Task):
 
     def figures(self) -> dict[str, Figure]:
         drawn = {"conductances": figures.conductances(self)}
-        names = {"train/error": "Training", "val/error": "Validation"}
-        if curves := {names[key]: self.history[key] for key in names if key in self.history}:
+        if curves := self.curves("error"):
             drawn["error"] = figures.by_epoch(curves, "Error (%)", 100)
         return drawn
 
@@ -111,19 +113,8 @@ class EqPropClassifier(Task):
         return torch.nn.functional.one_hot(block.labels, self.classes).to(self.dtype)
 
     def _score(self, split: str, block: ImageBlock, output: Tensor, residual: Tensor) -> None:
-        accuracy = (output.argmax(1) == block.labels).double().mean()
-        scores = {
-            "accuracy": accuracy,
-            "error": 1 - accuracy,
-            "cost": (output - self._target(block)).square().sum(1).mean() / 2,
-            "residual": residual.mean(),
-        }
-        for name, value in scores.items():
-            self.log(
-                f"{split}/{name}",
-                value,
-                prog_bar=name == "error",
-                on_step=False,
-                on_epoch=True,
-                batch_size=len(output),
-            )
+        right = output.argmax(1) == block.labels
+        self.log_mean(f"{split}/accuracy", right)
+        self.log_mean(f"{split}/error", ~right, shown=True)
+        self.log_mean(f"{split}/cost", (output - self._target(block)).square().sum(1) / 2)
+        self.log_mean(f"{split}/residual", residual)

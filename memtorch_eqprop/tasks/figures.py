@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
-from torch import nn
+from torch import Tensor, nn
 
 from memtorch_eqprop.crossbar.report import crossbars, survey
 
@@ -19,6 +19,28 @@ def by_epoch(curves: Mapping[str, Mapping[int, float]], label: str, scale: float
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     axes.grid(alpha=0.3)
     axes.legend()
+    return figure
+
+
+def patterns(rows: Mapping[str, Tensor], shape: tuple[int, ...]) -> Figure:
+    """A row of pictures for each name, from flat patterns between -1 and +1."""
+    height, width = shape
+    sheets = {name: flat.cpu().float().view(-1, height, width) for name, flat in rows.items()}
+    count = len(next(iter(sheets.values())))
+    # Patterns that are a single line go below each other, and the names side by side.
+    size = (2.4 * len(rows), 0.5 + 0.3 * count) if height == 1 else (12, 0.85 * len(rows))
+    figure = Figure(figsize=size, layout="constrained")
+    grid = figure.subplots(*((1, len(rows)) if height == 1 else (len(rows), 1)), squeeze=False)
+    for axes, (name, sheet) in zip(grid.flat, sheets.items(), strict=True):
+        gap = (0, 0, 0, 1) if height == 1 else (0, 1 + width // 8)
+        spaced = nn.functional.pad(sheet, gap, value=float("nan"))
+        image = spaced.flatten(0, 1) if height == 1 else spaced.transpose(0, 1).flatten(1)
+        axes.imshow(image.numpy(), cmap="Blues", vmin=-1.4, vmax=1, interpolation="nearest")
+        axes.set(xticks=[], yticks=[], frame_on=False)
+        if height == 1:
+            axes.set_title(name)
+        else:
+            axes.set_ylabel(name, rotation=0, ha="right", va="center")
     return figure
 
 

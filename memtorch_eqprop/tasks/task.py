@@ -9,6 +9,7 @@ import torch
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 from matplotlib.figure import Figure
+from torch import Tensor, nn
 
 from memtorch_eqprop._errors import InputError, check_format
 from memtorch_eqprop.crossbar.report import crossbars, survey, usage
@@ -20,10 +21,12 @@ class Task(LightningModule):
 
     Attributes:
         from_data: Arguments that the command line takes from the data module, not from a flag.
+        fixed: Arguments that a checkpoint cannot be loaded with other values of.
         history: For each metric, its value at the end of each epoch, by epoch.
     """
 
     from_data: ClassVar[tuple[str, ...]] = ()
+    fixed: ClassVar[tuple[str, ...]] = ()
 
     def __init__(self) -> None:
         super().__init__()
@@ -75,10 +78,24 @@ class Task(LightningModule):
         assert not isinstance(optimizer, list)
         optimizer.step()
 
+    def log_mean(self, name: str, values: Tensor, shown: bool = False) -> None:
+        """Logs the mean over an epoch of a value per sample, in the progress bar too if `shown`."""
+        mean = values.double().mean()
+        self.log(name, mean, prog_bar=shown, on_step=False, on_epoch=True, batch_size=len(values))
+
+    def curves(self, metric: str) -> dict[str, dict[int, float]]:
+        """A metric's history in training and validation, as far as there is one."""
+        splits = {"Training": f"train/{metric}", "Validation": f"val/{metric}"}
+        return {name: self.history[key] for name, key in splits.items() if key in self.history}
+
+    def hardware(self) -> nn.Module:
+        """The part whose devices are reported on."""
+        return self
+
     def on_train_epoch_end(self) -> None:
         spent = usage(self)
         self.log_dict({"pulses": float(spent.pulses), "energy": spent.energy})
-        for name, crossbar in crossbars(self).items():
+        for name, crossbar in crossbars(self.hardware()).items():
             conductances, saturated = survey(crossbar)
             name = name.rpartition("network.")[2]
             self.log(f"saturated/{name}", saturated)
@@ -95,6 +112,11 @@ class Task(LightningModule):
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         check_format("The checkpoint", checkpoint[CHECKPOINT_KEY]["format"], FORMAT)
         self.history = checkpoint[CHECKPOINT_KEY]["history"]
+        for name in self.fixed:
+            if (value := checkpoint["hyper_parameters"][name]) != self.hparams[name]:
+                raise InputError(
+                    f"The checkpoint was trained with {name} {value}. Keep that value."
+                )
         own = self.state_dict()
         for name, stored in checkpoint["state_dict"].items():
             sized = not name.endswith("_extra_state")
@@ -107,8 +129,9 @@ class Task(LightningModule):
     def load_state_dict(self, state_dict: Mapping[str, Any], *args: Any, **kwargs: Any) -> Any:
         wanted = {name: crossbar.max_weight for name, crossbar in crossbars(self).items()}
         result = super().load_state_dict(state_dict, *args, **kwargs)
+        chosen = self.hparams.get("max_weight") is not None and self.hparams.get("in_situ", True)
         for name, crossbar in crossbars(self).items():
-            if crossbar.max_weight != wanted[name]:
+            if chosen and crossbar.max_weight != wanted[name]:
                 raise InputError(
                     f"The checkpoint's {name} was programmed with max_weight "
                     f"{crossbar.max_weight:g}, not {wanted[name]:g}. Keep that value."

@@ -66,5 +66,5 @@ def test_narrower_instruction_sets_match_the_reference(name):
         "import sys, pytest; from memtorch_eqprop.ops.library import KERNELS;"
         f"assert KERNELS.name == '{name}'; sys.exit(pytest.main(sys.argv[1:]))"
     )
-    chosen = "(matches_reference or is_linear or thread_count) and not narrower"
+    chosen = "(matches_reference or is_linear or vector_functions or thread_count) and not narrower"
     python("-c", script, Path(__file__).parent, "-k", chosen, MEMTORCH_EQPROP_KERNELS=name)

@@ -1,6 +1,7 @@
 // Compiled once for each instruction set, whose name the build gives as MEMTORCH_ISA.
 #include "cpu/simd/dense.h"
 #include "cpu/simd/narrow.h"
+#include "cpu/simd/recurrent.h"
 #include "cpu/simd/sparse.h"
 
 #define MEMTORCH_QUOTE(name) #name
@@ -16,6 +17,8 @@ extern const Simd MEMTORCH_ISA = {
     feed_up,
     move_layer,
     sweep_narrow,
+    step_recurrent,
+    step_van_der_pol,
 };
 
 }  // namespace memtorch

@@ -1,0 +1,136 @@
+"""Reads binary patterns from text, NumPy arrays or images."""
+
+import io
+import math
+import re
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import torch
+from PIL import Image
+from torch import Tensor
+
+from memtorch_eqprop._errors import InputError
+from memtorch_eqprop._files import MEGABYTE, read_bytes, read_text
+from memtorch_eqprop.data.pattern_text import parse_patterns
+
+MAX_PIXELS = 4096
+MAX_PATTERNS = 100_000
+LIMIT = 32 * MEGABYTE
+_IMAGES = (
+    ".png",
+    ".bmp",
+    ".gif",
+    ".jpg",
+    ".jpeg",
+    ".pbm",
+    ".pgm",
+    ".ppm",
+    ".tif",
+    ".tiff",
+    ".webp",
+)
+
+
+def read_patterns(path: Path, shape: tuple[int, int] | None = None) -> Tensor:
+    """Patterns of -1 and +1, of shape (count, height, width).
+
+    Without `shape`, a row of a table or array is one pattern, and a square if its length allows.
+    """
+    if path.is_dir():
+        files = [p for p in path.iterdir() if p.suffix.lower() in _IMAGES and p.name[0] != "."]
+        if not files:
+            raise InputError(f"{path} holds no images. Put one there for each pattern.")
+        values = _read_images(sorted(files, key=_naturally))
+    elif path.suffix.lower() in _IMAGES:
+        values = _read_images([path])
+    elif path.suffix.lower() in (".npy", ".npz"):
+        values = _read_array(path)
+    else:
+        values = parse_patterns(read_text(path, LIMIT), path, shape is not None)
+
+    width = values.shape[-1]
+    if shape is None:
+        side = math.isqrt(width)
+        shape = (
+            values.shape[1:]
+            if values.ndim == 3
+            else (side, side)
+            if side**2 == width
+            else (1, width)
+        )
+    elif width not in (shape[1], math.prod(shape)) or values.size % math.prod(shape):
+        raise InputError(
+            f"{path} has {values.size // width} rows of {width} pixels, which do not make patterns "
+            f"of {shape[0]}x{shape[1]}. Change --data.shape."
+        )
+    _check_size(path, values.size // math.prod(shape), math.prod(shape))
+    return torch.from_numpy(np.where(values > 0, np.float32(1), -1).reshape(-1, *shape))
+
+
+def _check_size(path: Path, count: int, pixels: int) -> None:
+    if not 2 <= pixels <= MAX_PIXELS or count > MAX_PATTERNS:
+        raise InputError(
+            f"{path} holds {count:,} pattern(s) of {pixels:,} pixel(s). Use at most "
+            f"{MAX_PATTERNS:,} patterns, of 2 to {MAX_PIXELS:,} pixels."
+        )
+
+
+def _naturally(path: Path) -> list[str]:
+    """Sorts 2.png before 10.png."""
+    return [part.zfill(20) if part.isdecimal() else part for part in re.split(r"(\d+)", path.name)]
+
+
+def _read_array(path: Path) -> np.ndarray:
+    data = io.BytesIO(read_bytes(path, LIMIT))
+    try:
+        values = np.load(data, allow_pickle=False)
+        if not isinstance(values, np.ndarray):
+            if sum(entry.file_size for entry in values.zip.infolist()) > LIMIT:
+                raise ValueError
+            (values,) = values.values()
+        values = np.atleast_2d(values).astype(np.float32, casting="same_kind")
+    except (ValueError, TypeError, EOFError, OSError, MemoryError, zipfile.BadZipFile):
+        raise InputError(
+            f"{path} is not one whole array of numbers within {LIMIT // MEGABYTE} MB. "
+            "Save it with numpy.save."
+        ) from None
+    if values.ndim == 4 and 1 in (values.shape[1], values.shape[3]):  # a single channel
+        values = values.squeeze(1 if values.shape[1] == 1 else 3)
+    if values.ndim > 3 or values.size == 0:
+        raise InputError(
+            f"{path} has shape {values.shape}. Use (patterns, pixels) or (patterns, height, width)."
+        )
+    wrong = ~np.isin(values, (-1 if (values == -1).any() else 0, 1))
+    if wrong.any():
+        where = np.argwhere(wrong)[0].tolist()
+        raise InputError(
+            f"{path} holds {values[wrong][0]:g} at {where}. Use 0/1 or -1/+1 throughout."
+        )
+    return values
+
+
+def _read_images(paths: list[Path]) -> np.ndarray:
+    """Dark pixels are +1, like ink."""
+    images: list[np.ndarray] = []
+    for path in paths:
+        try:
+            with Image.open(path) as image:
+                _check_size(path, len(paths), image.width * image.height)
+                if image.has_transparency_data:
+                    paper = Image.new("RGBA", image.size, "white")
+                    grey = np.asarray(
+                        Image.alpha_composite(paper, image.convert("RGBA")).convert("F")
+                    )
+                else:
+                    grey = np.asarray(image.convert("F"))
+        except (OSError, SyntaxError, Image.DecompressionBombError):
+            raise InputError(f"Cannot read the image {path}. Save it again as PNG.") from None
+        if images and grey.shape != images[0].shape:
+            raise InputError(
+                f"{path} is {grey.shape[0]}x{grey.shape[1]} pixels, but {paths[0].name} is "
+                f"{images[0].shape[0]}x{images[0].shape[1]}. Give all images one size."
+            )
+        images.append(grey < ((grey.min() + grey.max()) / 2 if np.ptp(grey) else 128))
+    return np.stack(images)

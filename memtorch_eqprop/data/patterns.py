@@ -1,0 +1,124 @@
+"""Patterns to store in an associative memory, and corrupted cues for them."""
+
+from functools import cached_property
+from pathlib import Path
+from typing import Literal, NamedTuple
+
+import torch
+from torch import Tensor
+
+from memtorch_eqprop._errors import check_choice, check_number
+from memtorch_eqprop.data.blocks import BlockData, Blocks
+from memtorch_eqprop.data.pattern_files import read_patterns
+from memtorch_eqprop.ops.random import fork, generator
+
+BLOCK = 1 << 18  # pixels per Lightning step
+VALIDATION = 1000  # cues, at least
+_BUILT_IN = {"glyphs": ("glyphs", 16), "four-glyphs": ("glyphs", 4), "ten-cell": ("ten-cell", 5)}
+_TRAIN, _VAL, _TEST = range(3)
+
+
+class Trials(NamedTuple):
+    """Patterns to recall, with the key to their corruption."""
+
+    patterns: Tensor  # all that are stored, (count, pixels)
+    targets: Tensor  # (trials, pixels)
+    flips: float
+    key: int
+    batch_size: int
+
+    def cues(self, flips: float | None = None) -> Tensor:
+        """The targets, with each pixel flipped at this or the block's own probability."""
+        draw = torch.rand(self.targets.shape, generator=generator(self.key, 0)).to(self.targets)
+        return torch.where(
+            draw < (self.flips if flips is None else flips), -self.targets, self.targets
+        )
+
+    def noise(self) -> Tensor:
+        """A unit normal number for each pixel."""
+        return torch.randn(self.targets.shape, generator=generator(self.key, 1)).to(self.targets)
+
+
+class PatternData(BlockData):
+    """Binary patterns. Training, validation and test each corrupt them with their own draws.
+
+    Args:
+        dataset: The built-in patterns: glyphs, four-glyphs or ten-cell.
+        path: Your own instead: a text, CSV or NumPy file, or a folder of images. For predict, the
+            corrupted patterns to restore.
+        shape: The height and width of a pattern, where the file leaves them open.
+        flips: The probability that a pixel of a validation or test cue is flipped.
+        train_flips: The same in training.
+        corruptions: Test cues for each pattern.
+        passes: How often an epoch shows each pattern.
+        batch_size: Patterns per weight update.
+    """
+
+    def __init__(
+        self,
+        dataset: Literal["glyphs", "four-glyphs", "ten-cell"] = "glyphs",
+        path: str | None = None,
+        shape: tuple[int, int] | None = None,
+        flips: float = 0.1,
+        train_flips: float = 0.1,
+        corruptions: int = 1000,
+        passes: int = 50,
+        batch_size: int = 16,
+    ) -> None:
+        super().__init__()
+        check_choice("data.dataset", dataset, _BUILT_IN)
+        for side in shape or ():
+            check_number("data.shape", side, 1, whole=True)
+        check_number("data.flips", flips, 0, 1)
+        check_number("data.train_flips", train_flips, 0, 1)
+        check_number("data.corruptions", corruptions, 1, 10**9, whole=True)
+        check_number("data.passes", passes, 1, 10**9, whole=True)
+        check_number("data.batch_size", batch_size, 1, whole=True)
+        self.dataset, self.path, self.given_shape = dataset, path, shape
+        self.flips, self.train_flips, self.corruptions = flips, train_flips, corruptions
+        self.passes, self.batch_size = passes, batch_size
+
+    @cached_property
+    def patterns(self) -> Tensor:
+        """Of shape (count, height, width)."""
+        if self.path is not None:
+            return read_patterns(Path(self.path).expanduser(), self.given_shape)
+        name, count = _BUILT_IN[self.dataset]
+        return read_patterns(Path(__file__).parent / "builtin" / f"{name}.txt", self.given_shape)[
+            :count
+        ]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.patterns.shape[1], self.patterns.shape[2]
+
+    @property
+    def count(self) -> int:
+        return len(self.patterns)
+
+    def train_dataloader(self) -> Blocks:
+        def epoch(number: int) -> Blocks:
+            return self._blocks(self.passes, self.train_flips, _TRAIN, number)
+
+        return self.by_step(len(epoch(0)), lambda number, position: epoch(number).make(position))
+
+    def val_dataloader(self) -> Blocks:
+        return self._blocks(min(-(-VALIDATION // self.count), self.corruptions), self.flips, _VAL)
+
+    def test_dataloader(self) -> Blocks:
+        return self._blocks(self.corruptions, self.flips, _TEST)
+
+    def predict_dataloader(self) -> Blocks:
+        """A file is taken as corrupted already."""
+        return self._blocks(1, self.flips if self.path is None else 0, _TEST)
+
+    def _blocks(self, repeats: int, flips: float, *stream: int) -> Blocks:
+        patterns, total = self.patterns.flatten(1), repeats * self.count
+        size = max(BLOCK // (patterns.shape[1] * self.batch_size), 1) * self.batch_size
+
+        def block(position: int) -> Trials:
+            index = torch.arange(position * size, min((position + 1) * size, total)) % self.count
+            key = fork(self.seed, *stream, position)
+            return Trials(patterns, patterns[index], flips, key, self.batch_size)
+
+        return Blocks(-(-total // size), block)

@@ -1,0 +1,162 @@
+"""Rules that differentiate through the equilibrium of a single recurrent layer.
+
+Each finds, in its own way, the loss's gradient with respect to the current into each unit: the
+Lagrange multiplier. A weight's gradient is that times the signal which the weight carries.
+"""
+
+import math
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor, nn
+from torch.autograd.function import once_differentiable
+
+from memtorch_eqprop._errors import InputError, check_number
+from memtorch_eqprop.networks import PiecewiseNetwork, RateNetwork, Relaxation
+from memtorch_eqprop.networks.recurrent import RecurrentNetwork
+from memtorch_eqprop.ops.recurrent import relax_recurrent
+from memtorch_eqprop.ops.settings import Form
+
+
+class MultiplierRule(nn.Module, ABC):
+    """Makes a network's relaxed output differentiable. A sample whose phases do not settle gives a
+    warning and no gradient.
+
+    Attributes:
+        free_phase: The `Relaxation` of the last `forward`.
+    """
+
+    trains: ClassVar[type[RecurrentNetwork]]
+
+    def __init__(self, network: RecurrentNetwork) -> None:
+        super().__init__()
+        if not isinstance(network, self.trains):
+            wanted, given = self.trains.__name__, type(network).__name__
+            raise InputError(f"{type(self).__name__} trains a {wanted}, not a {given}.")
+        self.network = network
+        self.free_phase: Relaxation | None = None
+
+    def forward(self, input: Tensor, start: Sequence[Tensor] | None = None) -> Tensor:
+        return _ThroughEquilibrium.apply(self, start, input, *self.network.read())
+
+    def report_left_out(self) -> None:
+        warnings.warn(
+            f"{type(self).__name__} left out samples whose free or second phase diverged or did "
+            "not settle. If they are many, allow more steps or lower step_size.",
+            RuntimeWarning,
+            stacklevel=1,
+        )
+
+    @abstractmethod
+    def multiplier(
+        self, input: Tensor, synapses: Sequence[Tensor], free: Relaxation, gradient: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The multipliers for this gradient of the output, and which samples' are sound."""
+
+
+class RecurrentBackprop(MultiplierRule):
+    """Lets a side network settle on the exact gradient (Zoppo et al. 2020, eqs. 9-11).
+
+    >>> model = RecurrentBackprop(RateNetwork(8))
+    >>> model(torch.randn(4, 8)).square().mean().backward()
+    >>> model.network.layer.weight.grad.shape
+    torch.Size([8, 8])
+
+    Args:
+        network: What to train.
+        max_gain: The most that the side network may amplify a sample's error. Near a bifurcation
+            the exact gradient is huge, and one such sample can wreck the weights.
+    """
+
+    trains = RateNetwork
+
+    def __init__(self, network: RecurrentNetwork, *, max_gain: float | None = None) -> None:
+        super().__init__(network)
+        if max_gain is not None:
+            check_number("max_gain", max_gain, positive=True)
+        self.max_gain = max_gain or math.inf
+
+    def multiplier(
+        self, input: Tensor, synapses: Sequence[Tensor], free: Relaxation, gradient: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        solver, slope = self.network.solver, 1 - free.output**2
+        # The side network is linear. At unit size, the tolerance means the same for any loss.
+        size = gradient.abs().amax(1, True).clamp(min=torch.finfo(gradient.dtype).tiny)
+        error, y = gradient / size * free.settled[:, None], torch.zeros_like(slope)
+        _, residual = relax_recurrent(
+            Form.SIDE, synapses[0].T, error, slope, y, 0.0, solver.settling
+        )
+        size = size / (y.abs().amax(1, True) / self.max_gain).clamp(min=1)
+        # Without a tolerance to miss, divergence shows as motion faster than at the start.
+        return y * size, solver.settled(residual) & (residual <= 1)
+
+
+class Lagrangian(MultiplierRule):
+    """Solves for the exact multipliers with the Jacobian (Zoppo et al. 2024, eqs. 7-8)."""
+
+    trains = PiecewiseNetwork
+
+    def multiplier(
+        self, input: Tensor, synapses: Sequence[Tensor], free: Relaxation, gradient: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        (x, h), weight = free.states, synapses[0]
+        jacobian = weight * (x.abs() < 1)[:, None] - torch.eye(len(weight)).to(weight)
+        multiplier, singular = torch.linalg.solve_ex(jacobian.mT, (h**2 - 1) * gradient)
+        return multiplier, singular == 0
+
+
+class ModifiedEqProp(MultiplierRule):
+    """Takes the output's answer to a nudge for the multiplier (Zoppo et al. 2024, eq. 17).
+
+    It needs neither an energy nor symmetric weights, and only approximates the gradient.
+
+    Args:
+        network: What to train.
+        nudge: The paper's beta, for a loss that is the batch's mean of |output - target|^2 / 2.
+    """
+
+    trains = PiecewiseNetwork
+
+    def __init__(self, network: RecurrentNetwork, *, nudge: float = 0.2) -> None:
+        super().__init__(network)
+        check_number("nudge", nudge, positive=True)
+        self.nudge = nudge
+
+    def multiplier(
+        self, input: Tensor, synapses: Sequence[Tensor], free: Relaxation, gradient: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        network, target = self.network, free.output - len(input) * gradient
+        nudged = network.settle(input, synapses, network.solver, free.states, target, self.nudge)
+        return (free.output - nudged.output) / (self.nudge * len(input)), nudged.settled
+
+
+class _ThroughEquilibrium(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        ctx: Any,
+        rule: MultiplierRule,
+        start: Sequence[Tensor] | None,
+        input: Tensor,
+        *synapses: Tensor,
+    ) -> Tensor:
+        with torch.autocast(input.device.type, enabled=False):
+            free = rule.network.settle(input, synapses, rule.network.solver, start)
+        ctx.rule, ctx.free, rule.free_phase = rule, free, free
+        ctx.save_for_backward(input, *synapses)
+        return free.output.clone()
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        (input, *synapses), free = ctx.saved_tensors, ctx.free
+        multiplier, sound = ctx.rule.multiplier(input, synapses, free, gradient)
+        signal = free.states[0].clamp(-1, 1)  # a rate network's state is within that anyway
+        sound = (sound & free.settled)[:, None]
+        if not sound.all():
+            ctx.rule.report_left_out()
+            multiplier, signal = multiplier.where(sound, 0), signal.where(sound, 0)
+        gradients = multiplier.T @ signal, multiplier.sum(0)
+        return None, None, multiplier, *gradients[: len(synapses)]

@@ -1,0 +1,110 @@
+"""What the associative memories share: one square crossbar, with no hidden units."""
+
+from collections.abc import Sequence
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from memtorch_eqprop._errors import check_number
+from memtorch_eqprop.crossbar import Programming
+from memtorch_eqprop.devices import Memristor
+from memtorch_eqprop.networks.base import Network, check_batch
+from memtorch_eqprop.networks.solver import Relaxation, Solver
+from memtorch_eqprop.nn import MemristiveLinear
+from memtorch_eqprop.ops.recurrent import relax_recurrent
+from memtorch_eqprop.ops.settings import Form
+
+MAX_UNITS = 16_384
+SETTLE = Solver("euler", steps=5000, tolerance=1e-4)
+
+
+class RecurrentNetwork(Network):
+    """Units that are both input and output, each fed by the others but not by itself.
+
+    Args:
+        size: The number of units.
+        memristor: A `Memristor`, a preset's name or a device file.
+        programming: A `Programming` or a policy's name.
+        max_weight: The largest weight that a nominal pair holds.
+        init_scale: Weights start uniform within +-init_scale / sqrt(size).
+        band: Only units whose numbers differ by at most this are connected.
+        symmetric: Whether one pair serves both directions of a connection.
+        solver: How the network relaxes; by default, Euler steps of 0.5 to a tolerance of 1e-4.
+    """
+
+    form: ClassVar[Form]
+    biased: ClassVar[bool] = False
+
+    def __init__(
+        self,
+        size: int,
+        *,
+        memristor: Memristor | str = "tbfe",
+        programming: Programming | str = "accumulate",
+        max_weight: float | None = None,
+        init_scale: float = 0.1,
+        band: int | None = None,
+        symmetric: bool = True,
+        solver: Solver | None = None,
+    ) -> None:
+        super().__init__()
+        check_number("The number of units", size, 2, MAX_UNITS, whole=True)
+        if band is not None:
+            check_number("band", band, 1, whole=True)
+        below = torch.ones(size, size, dtype=torch.bool).tril(-1).triu(-min(band or size, size))
+        self.size = size
+        self.solver = solver or SETTLE
+        self.layer = MemristiveLinear(
+            size,
+            size,
+            self.biased,
+            memristor=memristor,
+            programming=programming,
+            max_weight=max_weight,
+            init_scale=init_scale,
+            mask=below | below.T,
+            symmetric=symmetric,
+        )
+
+    def read(self) -> list[Tensor]:
+        return [self.layer.read(), *([] if self.layer.bias is None else [self.layer.bias])]
+
+    def settle(
+        self,
+        input: Tensor,
+        synapses: Sequence[Tensor],
+        solver: Solver,
+        start: Sequence[Tensor] | None = None,
+        target: Tensor | None = None,
+        nudge: float = 0.0,
+    ) -> Relaxation:
+        weight = synapses[0]
+        input = check_batch("The input", input, self.size).to(weight.dtype)
+        state = input.new_empty(input.shape)
+        first = self.initial(input) if start is None else start[0]
+        state.copy_(check_batch("The start", first, self.size, len(input)))
+        a, b = self.constants(input, synapses, target)
+        nudge = 0.0 if target is None else nudge
+        steps, residual = relax_recurrent(self.form, weight, a, b, state, nudge, solver.settling)
+        return Relaxation(self.states(state), steps, residual, solver.report(residual))
+
+    def initial(self, input: Tensor) -> Tensor:
+        """Where a relaxation starts unless it is told otherwise."""
+        return torch.zeros_like(input)
+
+    def constants(
+        self, input: Tensor, synapses: Sequence[Tensor], target: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        """The `a` and `b` of this form's equation in ops/reference/recurrent.py."""
+        current = input + synapses[1] if self.biased else input
+        if target is None:
+            return current, current  # there is no nudge, so any finite b will do
+        return current, check_batch("The target", target, self.size, len(input)).to(input.dtype)
+
+    def states(self, state: Tensor) -> tuple[Tensor, ...]:
+        """The state, and after it the output if that is something else."""
+        return (state,)
+
+    def extra_repr(self) -> str:
+        return f"size={self.size}"

@@ -1,0 +1,170 @@
+"""What the three associative memories share: training on cues, and scoring exact recall."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, ClassVar
+
+import torch
+from matplotlib.figure import Figure
+from torch import Tensor, nn
+
+from memtorch_eqprop._errors import InputError, check_number
+from memtorch_eqprop._files import write_text
+from memtorch_eqprop.data.pattern_text import format_grids
+from memtorch_eqprop.data.patterns import Trials
+from memtorch_eqprop.devices import Memristor
+from memtorch_eqprop.learning.descent import descend
+from memtorch_eqprop.networks import Relaxation
+from memtorch_eqprop.networks.recurrent import RecurrentNetwork
+from memtorch_eqprop.tasks import figures
+from memtorch_eqprop.tasks.task import Task
+
+SHOWN = 16  # patterns in a picture
+
+
+class Prescribed(nn.Module):
+    """In place of a rule, where the weights follow from the patterns in closed form."""
+
+    def __init__(self, network: RecurrentNetwork, formula: Callable[[Tensor], Tensor]) -> None:
+        super().__init__()
+        self.network, self.formula = network, formula
+
+
+class MemoryTask(Task):
+    """A subclass calls `assemble`, and says how a cue enters its network."""
+
+    from_data: ClassVar[tuple[str, ...]] = ("shape", "count")
+
+    def assemble(
+        self,
+        build: Callable[[Memristor | str], RecurrentNetwork],
+        make_rule: Callable[[Any], nn.Module],
+        memristor: Memristor | str,
+    ) -> None:
+        """Makes the network with `build(memristor)` and its rule with `make_rule(network)`."""
+        given = self.hparams
+        check_number("learning_rate", given["learning_rate"], 0)
+        check_number("decay", given["decay"], 0, 1)
+        self.shape = tuple(given["shape"])
+        self.rule: Any = make_rule(build(memristor if given["in_situ"] else "ideal"))
+        self.written = None if given["in_situ"] else build(memristor)
+        self.pictures: dict[str, Tensor] = {}
+
+    @property
+    def network(self) -> RecurrentNetwork:
+        """The one on devices, from which every score comes."""
+        return self.written or self.rule.network
+
+    def hardware(self) -> nn.Module:
+        return self.network
+
+    def learners(self) -> list[Any]:
+        return [self.rule]
+
+    def encode(self, cues: Tensor, noise: Tensor) -> Tensor:
+        """The network's input for these cues. `noise` holds a unit normal number for each pixel."""
+        return cues
+
+    def goal(self, targets: Tensor) -> Tensor:
+        """The output that stands for these patterns."""
+        return targets
+
+    def lesson(self, block: Trials) -> tuple[Tensor, Tensor]:
+        """The inputs to train on, and the states to start from."""
+        inputs = self.encode(block.cues(), block.noise())
+        return inputs, self.network.initial(inputs)
+
+    def decode(self, output: Tensor) -> Tensor:
+        return torch.where(output[:, : self.network.size] > 0, 1, -1).to(output)
+
+    def forward(self, cues: Tensor) -> Tensor:
+        """The patterns that these cues recall, as -1 and +1 in the same shape."""
+        flat = cues.flatten(1).to(self.dtype)
+        noise = torch.randn(flat.shape, generator=torch.Generator().manual_seed(0)).to(flat)
+        return self.decode(self.network(self.encode(flat, noise))).view_as(cues)
+
+    def training_step(self, block: Trials) -> None:
+        if isinstance(self.rule, Prescribed):
+            layer = self.rule.network.layer
+            if self.global_step == 0:
+                layer.crossbar.program(self.rule.formula(block.patterns) - layer.crossbar.weight())
+                layer.refresh()
+            self.trainer.should_stop = self.trainer.is_last_batch
+        else:
+            for rule in self.learners():
+                free = self.teach(rule, block)
+                if rule is self.rule:
+                    self.score("train", block.targets, free)
+        if self.written is not None:
+            self.written.layer.copy_from(self.rule.network.layer)
+        self.count_step()
+
+    def teach(self, rule: Any, block: Trials) -> Relaxation:
+        decay = self.hparams["decay"] ** self.current_epoch
+        rate = self.hparams["learning_rate"] * decay / rule.network.size
+        return descend(rule, *self.lesson(block), self.goal(block.targets), block.batch_size, rate)
+
+    def validation_step(self, block: Trials) -> None:
+        free = self.network.relax(self.encode(block.cues(), block.noise()))
+        self.score("val", block.targets, free)
+
+    def test_step(self, block: Trials, position: int) -> None:
+        cues = block.cues()
+        free = self.network.relax(self.encode(cues, block.noise()))
+        self.score("test", block.targets, free)
+        self.log_mean("test/bound", nearest_recall(block, cues))
+        if position == 0:
+            shown = {
+                "Corrupted": cues,
+                "Recalled": self.decode(free.output),
+                "Stored": block.targets,
+            }
+            self.pictures = {name: rows[:SHOWN] for name, rows in shown.items()}
+
+    def recalled(self, targets: Tensor, output: Tensor) -> Tensor:
+        return (self.decode(output) == targets).all(1)
+
+    def score(self, split: str, targets: Tensor, free: Relaxation) -> None:
+        self.log_mean(f"{split}/accuracy", self.recalled(targets, free.output), shown=True)
+        self.log_mean(f"{split}/cost", (free.output - self.goal(targets)).square().sum(1) / 2)
+        self.log_mean(f"{split}/residual", free.residual)
+        self.log_mean(f"{split}/unsettled", ~free.settled)
+
+    def predict_step(self, block: Trials) -> Tensor:
+        cues = block.cues()
+        return torch.stack([cues, self(cues)])
+
+    def write_predictions(self, blocks: list[Tensor], folder: Path) -> Path:
+        cues, restored = torch.cat(blocks, 1).cpu().int()
+        shown = {"Corrupted": cues[:SHOWN], "Restored": restored[:SHOWN]}
+        figures.patterns(shown, self.shape).savefig(folder / "restored.png", dpi=120)
+        rows = (",".join(map(str, row)) + "\n" for row in restored.tolist())
+        write_text(folder / "restored.csv", "".join(rows))
+        write_text(folder / "restored.txt", format_grids(restored.view(-1, *self.shape).numpy()))
+        return folder / "restored.txt"
+
+    def figures(self) -> dict[str, Figure]:
+        drawn = {
+            "recall": figures.patterns(self.pictures, self.shape),
+            "conductances": figures.conductances(self.network),
+        }
+        if curves := self.curves("accuracy"):
+            drawn["accuracy"] = figures.by_epoch(curves, "Exact recall (%)", 100)
+        return drawn
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        stored = checkpoint["hyper_parameters"]
+        height, width = stored["shape"]
+        if height * width != self.network.size:
+            raise InputError(
+                f"The checkpoint holds patterns of {height}x{width} pixels, but those of data.path "
+                f"are {self.shape[0]}x{self.shape[1]}. Use another file, or set --data.shape."
+            )
+        self.shape = height, width
+        super().on_load_checkpoint(checkpoint)
+
+
+def nearest_recall(block: Trials, cues: Tensor) -> Tensor:
+    """The chance that the pattern nearest to each cue is its target: no memory does better."""
+    overlap, own = cues @ block.patterns.unique(dim=0).T, (cues * block.targets).sum(1, True)
+    return (overlap <= own).all(1) / (overlap == own).sum(1)
