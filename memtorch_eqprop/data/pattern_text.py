@@ -29,6 +29,8 @@ def format_grids(patterns: np.ndarray) -> str:
 def parse_patterns(text: str, path: Path, shape_given: bool) -> np.ndarray:
     """Grids (count, height, width), or rows (count, width) where the text does not group them."""
     rows = _rows(text, path)
+    if rows and rows[-1].table and not rows[0].table:  # dashes in a row of units
+        del rows[0]
     if not rows:
         raise InputError(f"{path}, line 1: there is no pattern. Draw one with '#' and '.'.")
     width = Counter(len(row.values) for row in rows).most_common(1)[0][0]

@@ -24,6 +24,7 @@ reusing_tmp_path = settings(suppress_health_check=[HealthCheck.function_scoped_f
         "10\n01\n\n11\n01\n",
         "# .\n. #\n\n# #\n. #\n",
         "1,0,0,1\n1,1,0,1\n",
+        "a,b,c,d\n-,-,-,-\n1,0,0,1\n1,1,0,1\n",
         "1,0\n0,1\n,\n1,1\n0,1\n",
         "sep=;\na;b;c;d\n1,0;-1,0;-1,0;1,0;\n\n1;1;-1;+1\n",
         ",0,1,2,3\n0,True,False,False,True\n1,True,True,False,True\n",
