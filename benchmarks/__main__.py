@@ -8,11 +8,11 @@ from pathlib import Path
 
 import torch
 
-from benchmarks import memories, mnist
+from benchmarks import elm, force, memories, mnist
 from memtorch_eqprop._errors import InputError, check_choice, check_number
 from memtorch_eqprop.ops.library import KERNELS
 
-BENCHMARKS = {"mnist": mnist.run, "memories": memories.run}
+BENCHMARKS = {"mnist": mnist.run, "memories": memories.run, "force": force.run, "elm": elm.run}
 
 
 def processor() -> str:

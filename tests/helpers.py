@@ -1,14 +1,17 @@
 """What several test modules need."""
 
+import contextlib
 import gzip
 import os
 import subprocess
 import sys
+from unittest import mock
 
 import numpy as np
 import pytest
 import torch
 
+from memtorch_eqprop.ops import library
 from memtorch_eqprop.ops.library import KERNELS
 
 needs_kernels = pytest.mark.skipif(KERNELS.name == "reference", reason=KERNELS.reason)
@@ -49,3 +52,69 @@ def assert_same_state(a, b):
 def step_of(crossbar):
     """The weight of one pulse on one nominal device."""
     return crossbar.max_weight / (crossbar.memristor.levels - 1)
+
+
+def on_the_reference():
+    """A context in which no op runs natively."""
+    return mock.patch.object(library, "KERNELS", library.Kernels("reference", "a test"))
+
+
+@contextlib.contextmanager
+def with_threads(count):
+    before = torch.get_num_threads()
+    torch.set_num_threads(count)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
+
+
+ARM = """:root
+  order RZ RY RX TX TY TZ
+:bonedata
+  begin
+    name upper
+    direction 1 0 0
+    axis 0 0 0 XYZ
+    dof rx ry rz
+    length 2
+  end
+  begin
+    name lower  # a comment
+    direction 1 0 0
+    length 1
+    axis 90 0 0 XYZ
+    dof ry
+  end
+:hierarchy
+  begin
+    root upper
+    upper lower
+  end
+"""
+
+
+def write_arm(folder):
+    """A skeleton and, under another name, a motion in which three channels move and one wraps."""
+    (folder / "arm.asf").write_text(ARM)
+    frames = (
+        f"{t}\nroot 0 0 0 0 {np.cos(t / 20)} 0\n"
+        f"upper 0 0 {30 * np.sin(t / 30)}\nlower {3 * t % 360}\n"
+        for t in range(200)
+    )
+    (folder / "wave.amc").write_text("".join(frames))
+    return folder / "wave.amc"
+
+
+def write_words(folder, names, rate=8000, **options):
+    """Recordings from {file name: class}. Each class is a tone that glides in its own way."""
+    import soundfile
+
+    random = np.random.default_rng(0)
+    for name, label in names.items():
+        t = np.linspace(0, 1, int(rate * random.uniform(0.15, 0.25)))
+        pitch = 400 + 500 * (label % 5) + 300 * (t if label < 5 else 1 - t)
+        signal = 0.5 * np.sin(2 * np.pi * pitch.cumsum() / rate) + 0.01 * random.normal(size=len(t))
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        soundfile.write(folder / name, signal, rate, **options)
+    return folder

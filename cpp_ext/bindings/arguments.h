@@ -76,4 +76,18 @@ inline Crossbar crossbar(const Tensor& g_pos, const Tensor& g_neg, const Tensor&
           static_cast<uint64_t>(writes)};
 }
 
+// From `CrossbarState.arguments()`: the four tensors, the settings, and the seed and writes.
+inline Crossbar crossbar(const Tensors& t, const Numbers& settings, const Shape& counters,
+                         Shape shape) {
+  STD_TORCH_CHECK(t.size() == 4 && counters.size() == 2, "a crossbar has 4 tensors and 2 counters");
+  return crossbar(t[0], t[1], t[2], t[3], shape, unpack<PulseSettings>(settings, "settings"),
+                  counters[0], counters[1]);
+}
+
+inline Tensor counted(const Tensor& like, int64_t count) {
+  Tensor result = empty<int64_t>(like, {});
+  *pointer<int64_t>(result, {}, "count") = count;
+  return result;
+}
+
 }  // namespace memtorch::bindings

@@ -27,15 +27,14 @@ static std::tuple<Tensor, Tensor> relax_recurrent(int64_t form, Tensor weight, T
 }
 
 static std::tuple<Tensor, Tensor, Tensor, Tensor> descend(
-    int64_t form, Tensor input, Tensor target, Tensor state, int64_t batch_size, Tensor g_pos,
-    Tensor g_neg, Tensor remainder, Tensor pulses, Numbers settings, int64_t seed, int64_t writes,
-    Tensor present, bool symmetric, std::optional<Tensor> bias, double rate, double nudge,
-    double max_gain, Numbers settling) {
+    int64_t form, Tensor input, Tensor target, Tensor state, int64_t batch_size, Tensors tensors,
+    Numbers settings, Shape counters, Tensor present, bool symmetric, std::optional<Tensor> bias,
+    double rate, double nudge, double max_gain, Numbers settling) {
   STD_TORCH_CHECK(batch_size > 0, "batch_size must be positive");
   const auto [samples, units] = matrix_shape(state, "state");
   const Shape rows{samples, units}, square{units, units}, each{samples};
   Tensor steps = empty<int64_t>(state, each), residual = empty(state, each);
-  Tensor second_residual = empty(state, each), finite = empty<int64_t>(state, {});
+  Tensor second_residual = empty(state, each);
   const DescentProblem p{form_of(form),
                          samples,
                          units,
@@ -43,8 +42,7 @@ static std::tuple<Tensor, Tensor, Tensor, Tensor> descend(
                          pointer(input, rows, "input"),
                          pointer(target, rows, "target"),
                          pointer(state, rows, "state"),
-                         crossbar(g_pos, g_neg, remainder, pulses, square,
-                                  unpack<PulseSettings>(settings, "settings"), seed, writes),
+                         crossbar(tensors, settings, counters, square),
                          pointer(present, square, "present"),
                          symmetric,
                          bias ? pointer(*bias, {units}, "bias") : nullptr,
@@ -55,8 +53,7 @@ static std::tuple<Tensor, Tensor, Tensor, Tensor> descend(
                          pointer<int64_t>(steps, each, "steps"),
                          pointer(residual, each, "residual"),
                          pointer(second_residual, each, "residual")};
-  *pointer<int64_t>(finite, {}, "finite") = memtorch::descend(p);
-  return {steps, residual, second_residual, finite};
+  return {steps, residual, second_residual, counted(state, memtorch::descend(p))};
 }
 
 static void oscillate(Tensor weight, Tensor position, Tensor velocity, double mu, int64_t steps,
@@ -72,8 +69,8 @@ STABLE_TORCH_LIBRARY_FRAGMENT(memtorch_eqprop, m) {
       "float[] settling) -> (Tensor, Tensor)");
   m.def(
       "descend(int form, Tensor input, Tensor target, Tensor(a!) state, int batch_size, "
-      "Tensor(b!) g_pos, Tensor(c!) g_neg, Tensor(d!) remainder, Tensor(e!) pulses, "
-      "float[] settings, int seed, int writes, Tensor present, bool symmetric, Tensor(f!)? bias, "
+      "Tensor(b!)[] crossbar, "
+      "float[] settings, int[] counters, Tensor present, bool symmetric, Tensor(f!)? bias, "
       "float rate, float nudge, float max_gain, float[] settling) -> (Tensor, Tensor, Tensor, "
       "Tensor)");
   m.def(

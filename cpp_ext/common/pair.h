@@ -51,6 +51,8 @@ MEMTORCH_SHARED Write begin_write(const PulseSettings& s, uint64_t seed, uint64_
 // Each burst of pulses within a write has its own random streams.
 enum Burst { kRequested, kRetreat, kFirstTry };
 
+MEMTORCH_SHARED uint64_t side_key(const Write& w, int burst) { return fork(w.key, 2 * burst + 2); }
+
 MEMTORCH_SHARED void pulse_side(const Write& w, Pair& p, int side, double pulses, int burst) {
   if (pulses == 0) return;
   const double noise =
@@ -71,7 +73,7 @@ MEMTORCH_SHARED double room(const Write& w, const Pair& p, int side, double dire
 MEMTORCH_SHARED void send(const Write& w, Pair& p, double steps, bool spill, int burst) {
   double share[2] = {steps, steps};
   if (!w.settings.both) {
-    const int side = random_bits(fork(w.key, 2 * burst + 2), p.index) >> 31;
+    const int side = random_bits(side_key(w, burst), p.index) >> 31;
     if (spill) {
       const double fits = larger(ceil(room(w, p, side, steps) - kSlack), 0);
       share[side] = clip(steps, -fits, fits);
@@ -118,6 +120,13 @@ MEMTORCH_SHARED double quantise(const Write& w, uint32_t index, double wanted) {
   return floor(wanted + kSlack);
 }
 
+// What a blind policy keeps of a pending weight change that has passed the gate.
+MEMTORCH_SHARED double blind_remainder(const Write& w, uint32_t index, double pending) {
+  const double wanted = pending / w.weight_step;
+  return w.remembers ? (wanted - copysign(quantise(w, index, fabs(wanted)), wanted)) * w.weight_step
+                     : 0;
+}
+
 // Serves a finite pending weight change that has passed the gate. Returns the remainder to keep.
 MEMTORCH_SHARED double serve(const Write& w, Pair& p, double pending) {
   const PulseSettings& s = w.settings;
@@ -129,7 +138,7 @@ MEMTORCH_SHARED double serve(const Write& w, Pair& p, double pending) {
   const double steps = copysign(quantise(w, p.index, fabs(wanted)), wanted);
   if (s.recover) recover(w, p, wanted);
   send(w, p, clip(steps, -2 * s.steps, 2 * s.steps), s.recover, kRequested);
-  return w.remembers ? (wanted - steps) * w.weight_step : 0;
+  return blind_remainder(w, p.index, pending);
 }
 
 }  // namespace memtorch

@@ -43,14 +43,22 @@ MEMTORCH_SHARED float uniform(uint64_t key, uint32_t index) {
   return static_cast<float>(random_bits(key, index) >> 8) * kUniformScale;
 }
 
-// Zero mean and unit variance: a sum of eight uniform numbers, which ends at 4.9 deviations.
-MEMTORCH_SHARED double normal(uint64_t key, uint32_t index) {
-  int32_t sum = 0;
+// A sum of eight uniform numbers less its mean, in two's complement.
+template <class Bits>
+MEMTORCH_SHARED Bits normal_sum(uint64_t key, Bits index) {
+  Bits sum{};
   for (uint32_t part = 0; part < 4; ++part) {
-    const uint32_t bits = random_bits(key, 4 * index + part);
+    const Bits bits = random_bits(key, 4 * index + part);
     sum += (bits >> 16) + (bits & 0xFFFF);
   }
-  return (sum - 4 * 65535) * (1.224744871391589 / 65536);
+  return sum - 4 * 65535;
+}
+
+constexpr double kNormalScale = 1.224744871391589 / 65536;
+
+// Zero mean and unit variance. It ends at 4.9 deviations.
+MEMTORCH_SHARED double normal(uint64_t key, uint32_t index) {
+  return static_cast<int32_t>(normal_sum(key, index)) * kNormalScale;
 }
 
 }  // namespace memtorch

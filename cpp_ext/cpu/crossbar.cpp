@@ -3,48 +3,26 @@
 #include <cfloat>
 
 namespace memtorch {
-namespace {
 
-Gate gate_of(const Write& write) { return {write.gate, write.random_gate, write.rounding_key}; }
-
-float read(const Crossbar& c, int64_t index) {
-  return static_cast<float>(c.settings.gain) * (c.g_pos[index] - c.g_neg[index]);
-}
-
-void prefetch(const Crossbar& c, int64_t index) {
-  __builtin_prefetch(c.g_pos + index);
-  __builtin_prefetch(c.g_neg + index);
-  __builtin_prefetch(c.pulses + index);
-  __builtin_prefetch(c.pulses + c.pairs + index);
-}
-
-// Runs the device model on one pair, and returns its remainder.
-float program_pair(const Crossbar& c, const Write& write, uint32_t index, float pending) {
+float program_pair(const Crossbar& c, const Write& write, int64_t slot, uint32_t index,
+                   float pending) {
   Pair pair{index,
             {draw_device(c.settings, write.traits, 2 * index),
              draw_device(c.settings, write.traits, 2 * index + 1)},
-            {c.g_pos[index], c.g_neg[index]},
+            {c.g_pos[slot], c.g_neg[slot]},
             {0, 0}};
   const double remainder = serve(write, pair, pending);
-  c.g_pos[index] = static_cast<float>(pair.g[0]);
-  c.g_neg[index] = static_cast<float>(pair.g[1]);
-  c.pulses[index] += pair.pulses[0];
-  c.pulses[c.pairs + index] += pair.pulses[1];
+  c.g_pos[slot] = static_cast<float>(pair.g[0]);
+  c.g_neg[slot] = static_cast<float>(pair.g[1]);
+  c.pulses[slot] += pair.pulses[0];
+  c.pulses[c.pairs + slot] += pair.pulses[1];
   return static_cast<float>(remainder);
 }
 
-void hold_exactly(const Crossbar& c, int64_t index, float weight) {
-  const float gain = static_cast<float>(c.settings.gain);
-  c.g_pos[index] = std::max(0.0f, weight) / gain;
-  c.g_neg[index] = std::max(0.0f, -weight) / gain;
-}
-
-}  // namespace
-
 void program(const Crossbar& c, const float* request) {
-  if (std::isinf(c.settings.g_max)) {
+  if (c.ideal()) {
     for (int64_t i = 0; i < c.pairs; ++i) {
-      if (std::isfinite(request[i])) hold_exactly(c, i, read(c, i) + request[i]);
+      if (std::isfinite(request[i])) c.hold_exactly(i, c.read(i) + request[i]);
     }
     return;
   }
@@ -59,7 +37,8 @@ void program(const Crossbar& c, const float* request) {
       for (int64_t i = 0; i < count; ++i) {
         const auto [position, pending] = crossings[i];
         const int64_t index = first + position;
-        c.remainder[index] = std::isfinite(pending) ? program_pair(c, write, index, pending) : 0;
+        c.remainder[index] =
+            std::isfinite(pending) ? program_pair(c, write, index, index, pending) : 0;
       }
     }
   });
@@ -68,11 +47,10 @@ void program(const Crossbar& c, const float* request) {
 OpenCrossbar::OpenCrossbar(const Crossbar& crossbar, int64_t rows, int64_t columns, bool transposed)
     : weights(rows, columns, transposed),
       crossbar_(crossbar),
-      ideal_(std::isinf(crossbar.settings.g_max)),
-      remainder_(ideal_ ? 0 : rows, ideal_ ? 0 : columns, transposed),
+      remainder_(crossbar.ideal() ? 0 : rows, crossbar.ideal() ? 0 : columns, transposed),
       write_(),
       failed_(weights.count) {
-  weights.for_each([&](float& weight, int64_t index) { weight = read(crossbar, index); });
+  weights.for_each([&](float& weight, int64_t index) { weight = crossbar.read(index); });
   remainder_.fill(crossbar.remainder);
 }
 
@@ -87,8 +65,10 @@ void OpenCrossbar::program(int64_t panel, SparseView left, const float* right, i
   Entry* crossings = scratch.data();
 
   // On ideal devices the requests go straight into the weights, and only NaN and infinity cross.
-  float* pending = ideal_ ? weights[panel] : write_.remembers ? remainder_[panel] : nullptr;
-  const Gate gate = ideal_ ? Gate{FLT_MAX, false, 0} : gate_of(write_);
+  float* pending = crossbar_.ideal()  ? weights[panel]
+                   : write_.remembers ? remainder_[panel]
+                                      : nullptr;
+  const Gate gate = crossbar_.ideal() ? Gate{FLT_MAX, false, 0} : gate_of(write_);
   const PairIndexing pairs{uint32_t(panel * kPanel * weights.per_column), uint32_t(weights.per_row),
                            uint32_t(weights.per_column)};
   const int64_t count =
@@ -104,11 +84,12 @@ void OpenCrossbar::program(int64_t panel, SparseView left, const float* right, i
     return pairs.first + position / kPanel * pairs.per_row + position % kPanel * pairs.per_column;
   };
   for (int64_t i = -kLookAhead; i < count; ++i) {
-    if (i + kLookAhead < count) prefetch(crossbar_, index_of(i + kLookAhead));
+    if (i + kLookAhead < count) crossbar_.prefetch(index_of(i + kLookAhead));
     if (i < 0) continue;
-    const float remainder = program_pair(crossbar_, write_, index_of(i), crossings[i].value);
+    const float remainder =
+        program_pair(crossbar_, write_, index_of(i), index_of(i), crossings[i].value);
     if (pending) pending[crossings[i].position] = remainder;
-    weights[panel][crossings[i].position] = read(crossbar_, index_of(i));
+    weights[panel][crossings[i].position] = crossbar_.read(index_of(i));
   }
 }
 
@@ -117,8 +98,8 @@ bool OpenCrossbar::failed() const { return std::ranges::count(failed_, true) > 0
 void OpenCrossbar::close() {
   if (failed()) return;
   remainder_.for_each([&](float kept, int64_t index) { crossbar_.remainder[index] = kept; });
-  if (!ideal_) return;
-  weights.for_each([&](float weight, int64_t index) { hold_exactly(crossbar_, index, weight); });
+  if (!crossbar_.ideal()) return;
+  weights.for_each([&](float weight, int64_t index) { crossbar_.hold_exactly(index, weight); });
 }
 
 }  // namespace memtorch

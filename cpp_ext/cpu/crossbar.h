@@ -15,7 +15,30 @@ struct Crossbar {
   int64_t pairs;
   PulseSettings settings;
   uint64_t seed, writes;
+
+  bool ideal() const { return std::isinf(settings.g_max); }
+  float read(int64_t index) const {
+    return static_cast<float>(settings.gain) * (g_pos[index] - g_neg[index]);
+  }
+  // For ideal devices.
+  void hold_exactly(int64_t index, float weight) const {
+    g_pos[index] = std::max(0.0f, weight) / static_cast<float>(settings.gain);
+    g_neg[index] = std::max(0.0f, -weight) / static_cast<float>(settings.gain);
+  }
+  void prefetch(int64_t index) const {
+    __builtin_prefetch(g_pos + index);
+    __builtin_prefetch(g_neg + index);
+    __builtin_prefetch(pulses + index);
+    __builtin_prefetch(pulses + pairs + index);
+  }
 };
+
+inline Gate gate_of(const Write& w) { return {w.gate, w.random_gate, w.rounding_key}; }
+
+// Runs the device model on the pair with this index, which is stored at `slot` and whose pending
+// change has passed the gate. Returns its remainder.
+float program_pair(const Crossbar& crossbar, const Write& write, int64_t slot, uint32_t index,
+                   float pending);
 
 // One write. Requests that are not finite send nothing.
 void program(const Crossbar& crossbar, const float* request);
@@ -39,7 +62,6 @@ class OpenCrossbar {
 
  private:
   Crossbar crossbar_;
-  bool ideal_;
   Panels remainder_;
   Write write_;
   std::vector<char> failed_;  // by panel

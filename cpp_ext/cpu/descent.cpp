@@ -39,11 +39,9 @@ class Descent {
 
  private:
   void read(bool transposed) {
-    const float gain = static_cast<float>(crossbar_.settings.gain);
     for (int64_t i = 0; i < n_; ++i) {
       for (int64_t j = 0; j < n_; ++j) {
-        const int64_t pair = transposed ? j * n_ + i : i * n_ + j;
-        weight_[i * n_ + j] = gain * (crossbar_.g_pos[pair] - crossbar_.g_neg[pair]);
+        weight_[i * n_ + j] = crossbar_.read(transposed ? j * n_ + i : i * n_ + j);
       }
     }
   }

@@ -74,13 +74,14 @@ class Panels {
   // Calls visit(element, its index in the tensor) for every element, in parallel.
   template <class Visit>
   void for_each(Visit visit) {
-    constexpr int64_t kBand = 16;  // rows; a transpose then uses up each cache line that it touches
+    constexpr int64_t kStripe =
+        16;  // rows; a transpose then uses up each cache line that it touches
     parallel_for(count, [&](int64_t begin, int64_t end) {
       for (int64_t panel = begin; panel < end; ++panel) {
         const int64_t first = panel * kPanel, width = std::min(kPanel, columns - first);
-        for (int64_t band = 0; band < rows; band += kBand) {
+        for (int64_t stripe = 0; stripe < rows; stripe += kStripe) {
           for (int64_t c = 0; c < width; ++c) {
-            for (int64_t r = band; r < std::min(band + kBand, rows); ++r) {
+            for (int64_t r = stripe; r < std::min(stripe + kStripe, rows); ++r) {
               visit((*this)[panel][r * kPanel + c], r * per_row + (first + c) * per_column);
             }
           }

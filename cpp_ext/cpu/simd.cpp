@@ -20,6 +20,12 @@ static const Simd& choose() {
   return portable;
 }
 
+float dot(const float* a, const float* b, int64_t count) {
+  float zero = 0, result, *out = &result;
+  simd().feed_up(1, {a, 1, count}, &zero, &b, &out);
+  return result;
+}
+
 const Simd& simd() {
   static const Simd& chosen = choose();
   return chosen;

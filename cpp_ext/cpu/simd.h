@@ -60,6 +60,29 @@ struct Cells {
   int64_t stride;
 };
 
+// A symmetric matrix is kept as bands of this many rows, each up to the end of its diagonal block.
+constexpr int64_t kBand = 16;
+
+// One row of a panel of pairs, with the steps that those from `begin` to `end` are to take.
+struct PairRun {
+  float *g_pos, *g_neg, *weights;
+  int32_t* pulses[2];
+  const float* steps;
+  int64_t begin, end;
+  uint32_t first, stride;  // of the pairs' indices
+};
+
+struct Write;
+
+// The filters of Lyon's ear, which `hear` in ops/elm.py explains.
+struct Ear {
+  int64_t channels, stages, decimation;
+  const float *sections, *controls;
+  float smoothing;
+};
+
+constexpr float kMostLoss = 0.9f;  // of a stage of gain control
+
 struct Simd {
   const char* name;
 
@@ -97,7 +120,32 @@ struct Simd {
 
   // One step of oscillators whose positions are in row kState, and velocities in kA.
   void (*step_van_der_pol)(const Cells& cells, float mu, float step_size);
+
+  // Subtracts downdate * downdate^T from the band that starts at row `first`, and then adds to
+  // `out` what the band and its mirror image contribute to matrix * vector.
+  void (*sweep_band)(float* band, int64_t first, const float* downdate, const float* vector,
+                     float* out);
+  // Where an element lies within its band: in the order that sweep_band reads.
+  int64_t (*band_offset)(int64_t row, int64_t column);
+
+  // For padded rows.
+  void (*apply_tanh)(const float* in, int64_t count, float* out);
+
+  // Sends the steps to linear devices. Lists the pairs that need the full model.
+  int64_t (*pulse_linearly)(const Write& write, const PairRun& run, uint32_t* left);
+
+  // For one panel of units, adds each frame's current, or its sign, times the frame's row of
+  // `listens`.
+  void (*integrate_frames)(SparseView frames, const float* panel, const float* listens,
+                           int64_t period, int64_t first_frame, bool count_signs, float* charge);
+
+  // `scratch` is aligned, and holds 5 + stages vectors for each channel.
+  void (*hear)(const Ear& ear, const float* signal, int64_t recordings, int64_t samples,
+               float* scratch, float* out);
 };
+
+// The dot product of two padded rows.
+float dot(const float* a, const float* b, int64_t count);
 
 // The widest set that this processor runs, or the one that MEMTORCH_EQPROP_KERNELS names.
 const Simd& simd();

@@ -1,5 +1,6 @@
 """A run's folder: its config, checkpoint, figures and metrics."""
 
+import io
 import json
 import math
 import time
@@ -11,10 +12,11 @@ import yaml
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.loggers import TensorBoardLogger
-from matplotlib.image import imread
+from PIL import Image
+from tensorboard.compat.proto.summary_pb2 import Summary
 
 from memtorch_eqprop._errors import InputError
-from memtorch_eqprop._files import write_text
+from memtorch_eqprop._files import replacing, write_text
 from memtorch_eqprop.crossbar import usage
 from memtorch_eqprop.tasks.checkpoint import CHECKPOINT_KEY
 from memtorch_eqprop.tasks.task import Task
@@ -106,13 +108,21 @@ class RunFolder(Checkpoint):
         return f"{task.tables() if split == 'test' else ''}\n{summary}"
 
     def draw(self, trainer: Trainer, task: Task) -> None:
+        files = task.files()
         for name, figure in task.figures().items():
-            path = self.path / f"{name}.png"
-            figure.savefig(path, dpi=120)
-            if isinstance(trainer.logger, TensorBoardLogger):
-                board = trainer.logger.experiment
-                board.add_image(name, imread(path)[..., :3], trainer.global_step, dataformats="HWC")
-                board.flush()
+            figure.savefig(picture := io.BytesIO(), format="png", dpi=120)
+            files[f"{name}.png"] = picture.getvalue()
+        for name, content in files.items():
+            with replacing(self.path / name) as file:
+                file.write(content)
+            if isinstance(trainer.logger, TensorBoardLogger) and name.endswith((".png", ".gif")):
+                # TensorBoard takes either file as it is, and plays a GIF.
+                width, height = Image.open(io.BytesIO(content)).size
+                image = Summary.Image(height=height, width=width, encoded_image_string=content)
+                summary = Summary(value=[Summary.Value(tag=name, image=image)])
+                writer = trainer.logger.experiment._get_file_writer()
+                writer.add_summary(summary, trainer.global_step)
+                writer.flush()
 
     def _tick(self) -> None:
         now = time.perf_counter()

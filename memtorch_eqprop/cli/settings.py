@@ -14,7 +14,7 @@ from memtorch_eqprop.devices.presets import PRESETS
 from memtorch_eqprop.tasks.checkpoint import stored_config
 
 _GROUPS = ("trainer", "data", "model", "model.memristor", "model.programming", "model.solver")
-FILES = ("root", "path")  # the data settings that name a file or folder
+FILES = ("root", "path", "skeleton")  # the data settings that name a file or folder
 _DEFAULTS = {
     "seed_everything": 0,
     "trainer": {"accelerator": "cpu", "devices": 1, "default_root_dir": "runs", "max_epochs": 1},
@@ -31,6 +31,7 @@ class Settings:
     values: dict[str, Any] = field(default_factory=dict)
     sources: dict[str, str] = field(default_factory=dict)
     flags: list[str] = field(default_factory=list)
+    trained_with: dict[str, Any] = field(default_factory=dict)  # the arguments in the checkpoint
 
     def update(self, group: dict[str, Any], source: str, prefix: str = "") -> None:
         for name, value in group.items():
@@ -81,7 +82,8 @@ def gather(command: str, arguments: list[str]) -> Settings:
     settings = Settings(flags=flags)
     settings.update(_DEFAULTS, "the defaults")
     if given.ckpt_path:
-        settings.update(stored_config(Path(given.ckpt_path)), given.ckpt_path)
+        stored, settings.trained_with = stored_config(Path(given.ckpt_path))
+        settings.update(stored, given.ckpt_path)
         settings.values["ckpt_path"] = given.ckpt_path
     resumed = settings.name
     for config in given.config:

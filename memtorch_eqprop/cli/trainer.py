@@ -13,29 +13,27 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.utilities.warnings import PossibleUserWarning
 
+from memtorch_eqprop import data, tasks
 from memtorch_eqprop._errors import InputError, check_choice, suggest
 from memtorch_eqprop.cli.folder import RunFolder, new_folder
 from memtorch_eqprop.cli.parser import Parser
 from memtorch_eqprop.cli.progress import Progress
 from memtorch_eqprop.cli.settings import FILES, Settings
 from memtorch_eqprop.crossbar import Programming
-from memtorch_eqprop.data import ImageData, PatternData
 from memtorch_eqprop.devices import Memristor
 from memtorch_eqprop.networks import Solver
-from memtorch_eqprop.tasks import (
-    EqPropClassifier,
-    EquilibriumCensus,
-    OscillatorMemory,
-    PatternMemory,
-)
 from memtorch_eqprop.tasks.checkpoint import AtomicCheckpointIO
 from memtorch_eqprop.tasks.task import Task
 
 TASKS: dict[str, tuple[type[Task], type[LightningDataModule]]] = {
-    "classifier": (EqPropClassifier, ImageData),
-    "patterns": (PatternMemory, PatternData),
-    "equilibria": (EquilibriumCensus, PatternData),
-    "oscillators": (OscillatorMemory, PatternData),
+    "classifier": (tasks.EqPropClassifier, data.ImageData),
+    "patterns": (tasks.PatternMemory, data.PatternData),
+    "equilibria": (tasks.EquilibriumCensus, data.PatternData),
+    "oscillators": (tasks.OscillatorMemory, data.PatternData),
+    "waves": (tasks.WaveGenerator, data.WaveData),
+    "motion": (tasks.MotionGenerator, data.MotionData),
+    "elm-images": (tasks.SequenceClassifier, data.ImageRows),
+    "elm-speech": (tasks.SequenceClassifier, data.SpeechData),
 }
 _RECORDS = {"solver": Solver, "memristor": Memristor, "programming": Programming}
 
@@ -119,6 +117,8 @@ class RecipeCLI(LightningCLI):
         self.datamodule = self._get(self.config_init, "data")
         self.datamodule.setup(self.command)  # bad data then leaves no empty run behind
         sizes = {name: getattr(self.datamodule, name) for name in self.task.from_data}
+        if self.command == "predict":
+            sizes |= {name: self.settings.trained_with[name] for name in self.task.from_checkpoint}
         self.model = self.task(**self._get(self.config_init, "model"), **sizes)
         self.trainer = self.instantiate_trainer()
         self.model.check_trainer(self.trainer)

@@ -115,6 +115,20 @@ class Crossbar(nn.Module):
         self._place(torch.zeros_like(self.g_pos))
         self.set_weight(weight)
 
+    def switch(self, on: Tensor) -> None:
+        """Puts each device, of shape (2, *weight.shape), at the top or the bottom of its range.
+
+        Like the initial weights, this counts no pulse. An ideal device's top is `max_weight`.
+        """
+        on, pairs = on.flatten(1), torch.arange(self.g_pos.numel(), device=on.device)
+        if self.memristor.ideal:
+            g = on * (self.max_weight / self.gain)
+        else:
+            g = self.devices(pairs).conductance(on.double())
+        for own, new in zip((self.g_pos, self.g_neg), g, strict=True):
+            own.copy_(new.view_as(own) * self.present())
+        self._mirror()
+
     def state(self) -> CrossbarState:
         """The crossbar as the kernels take it. Whoever writes through this adds to `writes`."""
         settings = pulse_settings(self.memristor, self.programming, self.gain)

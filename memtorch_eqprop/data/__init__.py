@@ -1,6 +1,19 @@
 """Readers, and the LightningDataModules that cut what they read into blocks."""
 
+from memtorch_eqprop.data.cochlea import cochleagrams
 from memtorch_eqprop.data.images import ImageData
+from memtorch_eqprop.data.motion import MotionData
 from memtorch_eqprop.data.patterns import PatternData
+from memtorch_eqprop.data.sequences import ImageRows
+from memtorch_eqprop.data.speech import SpeechData
+from memtorch_eqprop.data.waves import WaveData
 
-__all__ = ["ImageData", "PatternData"]
+__all__ = [
+    "ImageData",
+    "ImageRows",
+    "MotionData",
+    "PatternData",
+    "SpeechData",
+    "WaveData",
+    "cochleagrams",
+]

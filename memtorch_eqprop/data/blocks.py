@@ -5,6 +5,7 @@ from typing import Any
 
 from lightning.pytorch import LightningDataModule
 
+from memtorch_eqprop._errors import InputError
 from memtorch_eqprop.ops.random import new_seed
 
 
@@ -40,8 +41,27 @@ class BlockData(LightningDataModule):
 
         return Blocks(per_epoch, block)
 
+    def expect_validation(self, examples: int, stage: str) -> None:
+        if examples == 0 and stage == "validate":
+            raise InputError("This run holds out no examples (data.validation is 0). Use test.")
+        if examples == 0 and self.trainer is not None:
+            self.trainer.limit_val_batches = 0
+
     def state_dict(self) -> dict[str, Any]:
         return {"seed": self.seed}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self.seed = state_dict["seed"]
+
+
+class OneBlockData(LightningDataModule):
+    """Data that is a single sequence, served whole once an epoch."""
+
+    @property
+    def block(self) -> Any:
+        raise NotImplementedError
+
+    def train_dataloader(self) -> Blocks:
+        return Blocks(1, lambda _: self.block)
+
+    val_dataloader = test_dataloader = predict_dataloader = train_dataloader

@@ -75,12 +75,7 @@ class ImageData(BlockData):
         return {"train": train, "val": held_out, "test": test}
 
     def setup(self, stage: str) -> None:
-        if len(self.splits["val"].labels) > 0:
-            return
-        if stage == "validate":
-            raise InputError("This run holds out no images (data.validation is 0). Use test.")
-        if self.trainer is not None:
-            self.trainer.limit_val_batches = 0
+        self.expect_validation(len(self.splits["val"].labels), stage)
 
     def train_dataloader(self) -> Blocks:
         train = self.splits["train"]

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-from memtorch_eqprop._errors import check_number
+from memtorch_eqprop._errors import InputError, check_number
 from memtorch_eqprop.crossbar import Crossbar, Programming
 from memtorch_eqprop.devices import Memristor
 from memtorch_eqprop.nn.module import MemristiveModule
@@ -75,6 +75,11 @@ class MemristiveLinear(MemristiveModule):
 
     def forward(self, input: Tensor) -> Tensor:
         return nn.functional.linear(input, self.read(), self.bias)
+
+    def require_plain(self) -> None:
+        """For rules that program every pair of the crossbar, and nothing else."""
+        if self.bias is not None or self.crossbar.mask is not None or self.crossbar.symmetric:
+            raise InputError("This rule needs a layer with bias=False, no mask and no symmetry.")
 
     def extra_repr(self) -> str:
         return (

@@ -50,14 +50,17 @@ class MemristiveModule(nn.Module):
         self.crossbar.set_weight(weight)
         self.refresh()
 
+    def start_over(self, weight: Tensor) -> None:
+        """Writes these weights to unused devices, at the gain where they just fit."""
+        self.crossbar.start_over(weight, HEADROOM * float(weight.abs().max()))
+        self.refresh()
+
     @torch.no_grad()
     def copy_from(self, trained: "MemristiveModule") -> None:
-        """Writes another layer's weights to unused devices, at the gain where they just fit."""
-        weight = trained.crossbar.weight()
-        self.crossbar.start_over(weight, HEADROOM * float(weight.abs().max()))
+        """Starts over with another layer's weights, and takes its bias."""
         for name, parameter in self.named_parameters():
             parameter.copy_(trained.get_parameter(name))
-        self.refresh()
+        self.start_over(trained.crossbar.weight())
 
     @torch.no_grad()
     def refresh(self) -> None:

@@ -56,7 +56,7 @@ class CrossbarState(NamedTuple):
 
     def arguments(self) -> tuple[Any, ...]:
         """As a native op takes a crossbar."""
-        return *self[:4], numbers(self.settings), self.seed, self.writes
+        return list(self[:4]), numbers(self.settings), [self.seed, self.writes]
 
     def weight(self) -> Tensor:
         return (self.g_pos - self.g_neg).mul_(self.settings.gain)
@@ -78,6 +78,16 @@ class Settling(NamedTuple):
     steps: int
     tolerance: float
     step_size: float
+
+
+class Flow(NamedTuple):
+    """How a reservoir runs and learns."""
+
+    gain: float  # of the recurrent weights
+    step_size: float  # in time constants
+    feedback: bool  # whether the outputs are fed back, in which case only the readout learns
+    noise: float  # the deviation of what is added to each state in each step
+    every: int  # steps from one write to the next
 
 
 class Form(IntEnum):

@@ -1,8 +1,19 @@
 """LightningModules. Each one only wires data, a network, a rule and logging together."""
 
 from memtorch_eqprop.tasks.classifier import EqPropClassifier
+from memtorch_eqprop.tasks.elm import SequenceClassifier
 from memtorch_eqprop.tasks.equilibria import EquilibriumCensus
+from memtorch_eqprop.tasks.motion import MotionGenerator
 from memtorch_eqprop.tasks.oscillators import OscillatorMemory
 from memtorch_eqprop.tasks.patterns import PatternMemory
+from memtorch_eqprop.tasks.waves import WaveGenerator
 
-__all__ = ["EqPropClassifier", "EquilibriumCensus", "OscillatorMemory", "PatternMemory"]
+__all__ = [
+    "EqPropClassifier",
+    "EquilibriumCensus",
+    "MotionGenerator",
+    "OscillatorMemory",
+    "PatternMemory",
+    "SequenceClassifier",
+    "WaveGenerator",
+]

@@ -13,18 +13,19 @@ CHECKPOINT_KEY = "memtorch_eqprop"
 FORMAT = 1
 
 
-def stored_config(path: Path) -> dict[str, Any]:
-    """The settings of the run that saved this checkpoint."""
+def stored_config(path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The settings of the run that saved this checkpoint, and the arguments of its task."""
     remedy = "Give the last.ckpt in a run's folder."
     if not path.is_file():
         raise InputError(f"There is no checkpoint {path}. {remedy}")
     try:
-        stored = torch.load(path, "cpu", weights_only=True, mmap=True)[CHECKPOINT_KEY]
+        checkpoint = torch.load(path, "cpu", weights_only=True, mmap=True)
+        stored = checkpoint[CHECKPOINT_KEY]
         version = stored["format"]
     except Exception:  # torch raises many kinds, according to where the file is broken
         raise InputError(f"{path} is damaged, or not from memtorch-eqprop. {remedy}") from None
     check_format(str(path), version, FORMAT)
-    return stored.get("config", {})
+    return stored.get("config", {}), checkpoint["hyper_parameters"]
 
 
 class AtomicCheckpointIO(TorchCheckpointIO):

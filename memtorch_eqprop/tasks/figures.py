@@ -1,6 +1,6 @@
 """Figures that several tasks draw."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
@@ -41,6 +41,22 @@ def patterns(rows: Mapping[str, Tensor], shape: tuple[int, ...]) -> Figure:
             axes.set_title(name)
         else:
             axes.set_ylabel(name, rotation=0, ha="right", va="center")
+    return figure
+
+
+def confusion(counts: Tensor, labels: Sequence[str]) -> Figure:
+    figure = Figure(figsize=(5.5, 5), layout="constrained")
+    axes = figure.subplots()
+    axes.imshow(counts.log1p().numpy(), cmap="Blues")
+    axes.set(xlabel="Predicted", ylabel="True")
+    if len(labels) <= 30:
+        slant = 90 * (max(map(len, labels)) > 2)
+        axes.set_xticks(range(len(labels)), labels, parse_math=False, rotation=slant)
+        axes.set_yticks(range(len(labels)), labels, parse_math=False)
+        for row, column in counts.nonzero().tolist():
+            count = int(counts[row, column])
+            colour = "white" if count**1.5 > counts.max() else "black"
+            axes.text(column, row, str(count), ha="center", va="center", color=colour, size=8)
     return figure
 
 

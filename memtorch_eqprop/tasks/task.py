@@ -21,11 +21,13 @@ class Task(LightningModule):
 
     Attributes:
         from_data: Arguments that the command line takes from the data module, not from a flag.
+        from_checkpoint: Those of them that `predict` takes from the checkpoint instead.
         fixed: Arguments that a checkpoint cannot be loaded with other values of.
         history: For each metric, its value at the end of each epoch, by epoch.
     """
 
     from_data: ClassVar[tuple[str, ...]] = ()
+    from_checkpoint: ClassVar[tuple[str, ...]] = ()
     fixed: ClassVar[tuple[str, ...]] = ()
 
     def __init__(self) -> None:
@@ -46,6 +48,10 @@ class Task(LightningModule):
 
     def figures(self) -> dict[str, Figure]:
         """What to draw after a test, by file name."""
+        return {}
+
+    def files(self) -> dict[str, bytes]:
+        """What else to save after a test, by file name."""
         return {}
 
     def tables(self) -> str:

@@ -3,7 +3,7 @@ from functools import partial
 
 import pytest
 import torch
-from helpers import assert_same_state, needs_kernels
+from helpers import assert_same_state, needs_kernels, with_threads
 from torch.func import functional_call
 
 from memtorch_eqprop import Memristor
@@ -130,10 +130,8 @@ def test_the_fused_path_equals_the_autograd_path_on_any_threads(rule, kind, memr
     torch.testing.assert_close(a.weight(), b.weight(), atol=1e-4, rtol=0)
     assert a.pulses.equal(b.pulses) and a.writes == b.writes and not a.g_pos.equal(old.g_pos)
 
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
-    descent.natively(single, *lesson)
-    torch.set_num_threads(threads)
+    with with_threads(1):
+        descent.natively(single, *lesson)
     assert_same_state(single.state_dict(), ours.state_dict())
 
 

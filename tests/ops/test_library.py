@@ -11,6 +11,7 @@ from helpers import needs_kernels, python
 import memtorch_eqprop
 from memtorch_eqprop.ops.library import KERNELS
 
+FOLDERS = [Path(__file__).parents[1] / name for name in ("ops", "learning", "data")]
 TRAIN = """
 import sys
 sys.meta_path = [f for f in sys.meta_path if "ScikitBuild" not in type(f).__name__]
@@ -67,4 +68,4 @@ def test_narrower_instruction_sets_match_the_reference(name):
         f"assert KERNELS.name == '{name}'; sys.exit(pytest.main(sys.argv[1:]))"
     )
     chosen = "(matches_reference or is_linear or vector_functions or thread_count) and not narrower"
-    python("-c", script, Path(__file__).parent, "-k", chosen, MEMTORCH_EQPROP_KERNELS=name)
+    python("-c", script, *FOLDERS, "-k", chosen, MEMTORCH_EQPROP_KERNELS=name)

@@ -12,7 +12,6 @@ from memtorch_eqprop import Memristor, Programming
 from memtorch_eqprop.crossbar import Crossbar
 from memtorch_eqprop.ops.library import native
 from memtorch_eqprop.ops.reference import crossbar as reference
-from memtorch_eqprop.ops.settings import numbers
 
 pytestmark = needs_kernels
 
@@ -44,8 +43,7 @@ programmings = st.builds(
 
 
 def arguments(crossbar, request):
-    c = crossbar.state()
-    return [request, *c[:4], numbers(c.settings), c.seed, c.writes]
+    return [request, *crossbar.state().arguments()]
 
 
 @settings(max_examples=120)
@@ -91,6 +89,7 @@ def test_the_kernel_itself_keeps_nan_from_the_devices(policy):
 )
 def test_wrong_arguments_raise(position, wrong):
     given = arguments(Crossbar(torch.zeros(4, 4)), torch.zeros(4, 4))
-    given[position] = wrong
+    flat = [given[0], *given[1], *given[2:]]
+    flat[position] = wrong
     with pytest.raises(RuntimeError, match=r"must|wrong"):
-        native.program(*given)
+        native.program(flat[0], flat[1:5], *flat[5:])

@@ -32,6 +32,10 @@ inline Floats taylor(Floats x, int first, int stride) {
   return grown / (grown + 2);
 }
 
+void apply_tanh(const float* in, int64_t count, float* out) {
+  for (int64_t at = 0; at < count; at += kLanes) store(out + at, tanh(load(in + at)));
+}
+
 struct Phasor {
   Floats cos, sin;
 };

@@ -35,6 +35,27 @@ void sparse_product(SparseView left, const float* panel, const float* bias, floa
   }
 }
 
+void integrate_frames(SparseView frames, const float* panel, const float* listens, int64_t period,
+                      int64_t first_frame, bool count_signs, float* charge) {
+  for (int64_t row = 0, phase = first_frame % period; row < frames.rows; ++row) {
+    const float* taken = listens + phase * kPanel;
+    phase = phase + 1 < period ? phase + 1 : 0;
+    Ints any{};
+    for (int64_t at = 0; at < kPanel; at += kLanes) any |= magnitude(load(taken + at));
+    if (!lanes_above(any, Ints{}) || frames.start[row] == frames.start[row + 1]) continue;
+    for (int64_t at = 0; at < kPanel; at += kStrip) {
+      Floats sums[kSums] = {};
+      add_row(frames, row, panel + at, kPanel, sums);
+      MEMTORCH_UNROLL
+      for (int v = 0; v < kSums; ++v) {
+        const int64_t column = at + v * kLanes;
+        if (count_signs) sums[v] = sums[v] > 0 ? splat(1) : sums[v] < 0 ? splat(-1) : Floats{};
+        store(charge + column, multiply_add(load(taken + column), sums[v], load(charge + column)));
+      }
+    }
+  }
+}
+
 inline Entry* list_crossings(Floats pending, Gate gate, Bits pairs, int64_t position, Entry* out) {
   Floats level = splat(gate.level);
   if (gate.random) {

@@ -1,8 +1,11 @@
 // Compiled once for each instruction set, whose name the build gives as MEMTORCH_ISA.
 #include "cpu/simd/dense.h"
+#include "cpu/simd/ear.h"
 #include "cpu/simd/narrow.h"
+#include "cpu/simd/pulses.h"
 #include "cpu/simd/recurrent.h"
 #include "cpu/simd/sparse.h"
+#include "cpu/simd/symmetric.h"
 
 #define MEMTORCH_QUOTE(name) #name
 #define MEMTORCH_NAME(name) MEMTORCH_QUOTE(name)
@@ -19,6 +22,12 @@ extern const Simd MEMTORCH_ISA = {
     sweep_narrow,
     step_recurrent,
     step_van_der_pol,
+    sweep_band,
+    band_offset,
+    apply_tanh,
+    pulse_linearly,
+    integrate_frames,
+    hear,
 };
 
 }  // namespace memtorch

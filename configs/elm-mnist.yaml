@@ -1,0 +1,9 @@
+# MNIST row by row through an extreme learning machine, in one epoch (Bennett et al. 2017)
+task: elm-images
+trainer:
+  max_epochs: 1
+model:
+  hidden: 4000
+  share: 0.15
+  memristor: {preset: tbfe, spread: 0.1}
+  programming: {pair: one}  # half the paper's step, so twice as many of them fit the range

@@ -1,0 +1,6 @@
+# A reservoir of 1,000 neurons learns to play a captured human jump
+task: motion
+trainer:
+  max_epochs: 10
+model:
+  memristor: feox-fine

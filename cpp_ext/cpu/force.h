@@ -1,0 +1,42 @@
+// A reservoir and FORCE learning (Deng et al. 2015, eqs. 1-6), over a whole sequence.
+#pragma once
+
+#include "cpu/crossbar.h"
+
+namespace memtorch {
+
+// Field for field the Flow of ops/settings.py, which explains them.
+struct Flow {
+  double gain, step_size, feedback, noise, every;
+};
+
+struct Sequence {
+  int64_t steps, units, outputs;
+  const float* target;  // null for a free run
+  float* output;
+  float* inverse_correlation;
+  Crossbar readout;
+};
+
+struct Reservoir {
+  int64_t inputs;
+  const float* input;
+  const float* into;  // [units][inputs, and then the outputs if they are fed back]
+  float* state;
+  Crossbar recurrent;
+  const float* present;
+  Flow flow;
+  uint64_t noise_key;
+  int64_t clock;  // steps of learning so far
+  // Flat indices into the recurrent crossbar, or with feedback into the readout.
+  int64_t probes;
+  const int64_t* watched;
+  float* trace;  // [steps][probes], G+ - G-
+};
+
+// Both return the number of writes, or -1 if they stopped at a request that was not finite.
+int64_t run_reservoir(const Sequence& sequence, const Reservoir& reservoir);
+// Recursive least squares on given features, [steps][units].
+int64_t regress(const Sequence& sequence, const float* features);
+
+}  // namespace memtorch

@@ -1,0 +1,71 @@
+#include "cpu/rls.h"
+
+#include <cmath>
+
+namespace memtorch {
+
+// Calls visit(element, row, column) for what is kept: the triangle and whole diagonal blocks.
+template <class Visit>
+void InverseCorrelation::for_each(Visit visit) {
+  constexpr int64_t kRun = 4;  // elements that are neighbours in every instruction set
+  for (int64_t row = 0; row < size_; ++row) {
+    const int64_t end = std::min(size_, (row / kBand + 1) * kBand);
+    for (int64_t first = 0; first < end; first += kRun) {
+      float* run = band(row / kBand) + simd().band_offset(row, first);
+      for (int64_t c = first; c < std::min(first + kRun, end); ++c) visit(run[c - first], row, c);
+    }
+  }
+}
+
+InverseCorrelation::InverseCorrelation(float* matrix, int64_t size)
+    : matrix_(matrix),
+      size_(size),
+      bands_(divide_up(size, kBand)),
+      triangle_(bands_ * (bands_ + 1) / 2 * kBand * kBand),
+      partial_(kShares, size),
+      downdate_(1, size),
+      gain_(1, size) {
+  for_each([&](float& p, int64_t row, int64_t column) { p = matrix[row * size + column]; });
+}
+
+void InverseCorrelation::sweep(const float* features) {
+  // Shares of equal area.
+  const auto edge = [&](int64_t share) {
+    return std::lround(bands_ * std::sqrt(1. * share / kShares));
+  };
+  parallel_for(kShares, [&](int64_t begin, int64_t end) {
+    for (int64_t share = begin; share < end; ++share) {
+      std::fill_n(partial_[share], size_, 0.0f);
+      for (int64_t b = edge(share); b < edge(share + 1); ++b) {
+        simd().sweep_band(band(b), b * kBand, downdate_[0], features, partial_[share]);
+      }
+    }
+  });
+}
+
+const float* InverseCorrelation::update(const float* features) {
+  sweep(features);
+  float *gain = gain_[0], *downdate = downdate_[0];
+  std::copy_n(partial_[0], size_, gain);
+  for (int share = 1; share < kShares; ++share) {
+    const float* part = partial_[share];
+    for (int64_t i = 0; i < size_; ++i) gain[i] += part[i];
+  }
+  const float spread = dot(gain, features, size_);
+  // Only rounding can make r^T P r negative. Going on from there would make P diverge.
+  const float scale = spread < 0 ? 0 : 1 / (1 + spread), root = std::sqrt(scale);
+  for (int64_t i = 0; i < size_; ++i) {
+    downdate[i] = root * gain[i];
+    gain[i] *= scale;
+  }
+  return gain;
+}
+
+void InverseCorrelation::close() {
+  sweep(gain_[0]);
+  for_each([&](float p, int64_t row, int64_t column) {
+    matrix_[row * size_ + column] = matrix_[column * size_ + row] = p;
+  });
+}
+
+}  // namespace memtorch

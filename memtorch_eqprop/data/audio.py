@@ -1,0 +1,61 @@
+"""Recordings in WAV, SPHERE and whatever else libsndfile reads."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+import soundfile
+import torch
+from torch import Tensor
+
+from memtorch_eqprop._errors import InputError
+
+SUFFIXES = (".wav", ".sph", ".nist", ".wv1", ".flac", ".ogg", ".mp3", ".aif", ".aiff")
+MAX_SECONDS = 60
+_REMEDY = "Convert it to PCM WAV, or remove it."
+_UNKNOWN_LENGTH = 0x7FFF0000  # programs that write to a pipe put about this or more in the header
+
+
+def read_audio(path: Path, rate: int) -> Tensor:
+    """The mean of the channels, resampled to `rate`."""
+    try:
+        with path.open("rb") as file:
+            header = file.read(1024)
+        if not header:
+            raise InputError(f"{path} is empty. Record it again, or remove it.")
+        promised = _sphere_samples(path, header)
+        with soundfile.SoundFile(path) as sound:
+            if sound.frames > MAX_SECONDS * sound.samplerate:
+                raise InputError(
+                    f"{path} is longer than {MAX_SECONDS} s. Cut it into single examples."
+                )
+            short = re.search(r"(?:data|SSND) : (\d+) \(should be", sound.extra_info)
+            samples, own_rate = sound.read(dtype="float32", always_2d=True), sound.samplerate
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+    except soundfile.LibsndfileError as error:
+        raise InputError(f"Cannot decode {path}: {error.error_string} {_REMEDY}") from None
+    if len(samples) < promised or (short and int(short[1]) < _UNKNOWN_LENGTH):
+        raise InputError(f"{path} is cut off after {len(samples):,} samples. Copy it again.")
+    if len(samples) == 0 or not np.isfinite(samples).all():
+        raise InputError(f"{path} holds no samples, or NaN. Record it again, or remove it.")
+    signal = torch.from_numpy(samples.mean(1))
+    if own_rate == rate:
+        return signal
+    from torchaudio.functional import resample
+
+    return resample(signal, own_rate, rate)
+
+
+def _sphere_samples(path: Path, header: bytes) -> int:
+    """How many samples a SPHERE header promises; 0 for another kind of file."""
+    if not header.startswith(b"NIST_1A"):
+        return 0
+    coding = re.search(rb"sample_coding -s\d+ (\S+)", header)
+    if coding and coding[1] not in (b"pcm", b"ulaw", b"mu-law", b"alaw"):
+        name = coding[1].decode("ascii", "replace")
+        raise InputError(
+            f"{path} has the coding {name}. Convert it to PCM, for example with sph2pipe."
+        )
+    count = re.search(rb"sample_count -i (\d+)", header)
+    return int(count[1]) if count else 0

@@ -1,0 +1,79 @@
+"""Finds labelled recordings in a folder, by its layout."""
+
+import re
+from pathlib import Path
+from typing import NamedTuple
+
+from memtorch_eqprop._errors import InputError
+from memtorch_eqprop.data.audio import SUFFIXES
+
+MAX_FILES = 200_000
+TI46_SPEAKERS = ("f1", "f2", "f5", "f6", "f7")  # whose training digits are the usual 500 utterances
+_FSDD = re.compile(r"(\d)_([^_]+)_(\d+)")
+_OGER = re.compile(r"(s\d+)_u\d+_d(\d)")
+_TI46 = re.compile(r"(\w\w)([fm][1-8])(s[e\d])t\d")
+
+
+class Recording(NamedTuple):
+    path: Path
+    label: str
+    speaker: str = ""
+    test: bool | None = None  # None where the layout leaves it open
+
+
+def recordings_in(path: Path) -> list[Path]:
+    """A file itself, or the recordings and ready cochleagrams anywhere below a folder."""
+    if path.is_file():
+        return [path]
+    found = []
+    for count, file in enumerate(path.rglob("*")):
+        if count > MAX_FILES:
+            raise InputError(f"{path} holds over {MAX_FILES:,} files. Give a smaller folder.")
+        hidden = any(part.startswith((".", "__MACOSX")) for part in file.relative_to(path).parts)
+        if file.suffix.lower() in (*SUFFIXES, ".mat") and not hidden:
+            found.append(file)
+    if not found:
+        raise InputError(
+            f"There are no recordings in {path}. Give a folder of WAV or SPHERE files."
+        )
+    return sorted(found)
+
+
+def find_corpus(folder: Path) -> list[Recording]:
+    files = recordings_in(folder)
+    stems = [file.stem.lower() for file in files]
+    for pattern, read in ((_TI46, _ti46), (_OGER, _oger), (_FSDD, _fsdd)):
+        matches = [(file, pattern.fullmatch(stem)) for file, stem in zip(files, stems, strict=True)]
+        if all(match for _, match in matches):
+            return [
+                found for file, match in matches if match and (found := read(file, *match.groups()))
+            ]
+    return [_own(file, file.relative_to(folder).parts[:-1]) for file in files]
+
+
+def _ti46(file: Path, *fields: str) -> Recording | None:
+    prompt, speaker, session = fields
+    wanted = re.fullmatch(r"0\d", prompt) and speaker in TI46_SPEAKERS and session == "se"
+    return Recording(file, prompt[1], speaker) if wanted else None
+
+
+def _oger(file: Path, *fields: str) -> Recording:
+    return Recording(file, fields[1], fields[0])
+
+
+def _fsdd(file: Path, *fields: str) -> Recording:
+    return Recording(file, fields[0], fields[1], int(fields[2]) < 5)
+
+
+def _own(file: Path, folders: tuple[str, ...]) -> Recording:
+    """The label is the first folder's name, or else the file's up to an underscore."""
+    splits = {"train": False, "test": True}
+    test = next((splits[name.lower()] for name in folders if name.lower() in splits), None)
+    named = [name for name in folders if name.lower() not in splits]
+    fields = file.stem.split("_")
+    if not named and len(fields) < 2:
+        raise InputError(
+            f"{file} has no label. Put it in a folder for its class, or call it LABEL_1.wav."
+        )
+    speaker = fields[1] if len(fields) > 2 else ""
+    return Recording(file, named[0] if named else fields[0], speaker, test)

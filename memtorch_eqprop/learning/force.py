@@ -1,0 +1,138 @@
+"""Recursive least squares, and FORCE learning with it (Deng et al. 2015, eqs. 4-6)."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from memtorch_eqprop._errors import InputError, check_number
+from memtorch_eqprop.networks import Reservoir
+from memtorch_eqprop.networks.base import check_batch
+from memtorch_eqprop.networks.reservoir import Activity
+from memtorch_eqprop.nn import MemristiveLinear, MemristiveModule
+from memtorch_eqprop.ops.force import regress
+from memtorch_eqprop.ops.random import new_seed
+
+
+class _LeastSquares(nn.Module):
+    inverse_correlation: Tensor
+
+    def __init__(self, readout: MemristiveModule, alpha: float) -> None:
+        super().__init__()
+        check_number("alpha", alpha, 1e-12, 1e12)
+        like = readout.crossbar.g_pos
+        self.register_buffer("inverse_correlation", torch.eye(like.shape[1]).to(like) / alpha)
+
+    def _prepare(self, readout: MemristiveModule, **given: Tensor) -> None:
+        if self.inverse_correlation.dtype != readout.crossbar.g_pos.dtype:
+            raise InputError("Least squares needs float32 or float64. Call .float() on the rule.")
+        for name, tensor in given.items():
+            if not tensor.isfinite().all():
+                raise InputError(
+                    f"The {name} for layer 'readout' holds NaN or infinity. Remove it."
+                )
+
+    def _count(self, writes: int, *layers: MemristiveModule) -> None:
+        for layer in layers:
+            layer.crossbar.writes += abs(writes)
+            layer.refresh()
+        if writes < 0:
+            raise InputError(
+                "Layer 'readout' asked for a change of NaN or infinity, which was not sent. "
+                "Scale the data down, or raise alpha."
+            )
+
+
+class RecursiveLeastSquares(_LeastSquares):
+    """Fits a layer to one sample at a time, with a write for each.
+
+    From zero weights on ideal devices, the result is ridge regression with the penalty `alpha`.
+
+    >>> rule = RecursiveLeastSquares(MemristiveLinear(8, 1, bias=False))
+    >>> rule.learn(torch.randn(100, 8), torch.randn(100, 1)).shape
+    torch.Size([100, 1])
+
+    Attributes:
+        inverse_correlation: The paper's P, which starts as I / alpha.
+    """
+
+    def __init__(self, readout: MemristiveLinear, *, alpha: float = 1.0) -> None:
+        super().__init__(readout, alpha)
+        readout.require_plain()
+        self.readout = readout
+
+    @torch.no_grad()
+    def learn(self, features: Tensor, target: Tensor) -> Tensor:
+        """Returns each sample's output from before its own write."""
+        layer, inverse = self.readout, self.inverse_correlation
+        self._prepare(layer, features=features, target=target)
+        features = check_batch("The features", features, layer.in_features).to(inverse)
+        target = check_batch("The target", target, layer.out_features, len(features)).to(inverse)
+        output, writes = regress(features, target, inverse, layer.crossbar.state())
+        self._count(writes, layer)
+        return output
+
+
+class Force(_LeastSquares):
+    """Keeps a reservoir's output on target by least squares, until it stays there by itself.
+
+    Each neuron's incoming weights get the same request as a readout: neuron i that of readout
+    i * outputs // units. If the reservoir has feedback, only the readout learns.
+
+    >>> force = Force(Reservoir(100))
+    >>> force.learn(torch.linspace(0, 30, 600).sin()[:, None]).output.shape
+    torch.Size([600, 1])
+
+    Args:
+        network: What to train.
+        alpha: P starts as I / alpha. Smaller values learn faster, and can diverge.
+        every: Steps from one write to the next.
+        noise: The deviation of what is added to each state in each step of learning.
+
+    Attributes:
+        inverse_correlation: The paper's P.
+    """
+
+    seed: Tensor
+    clock: Tensor
+
+    def __init__(
+        self, network: Reservoir, *, alpha: float = 1.0, every: int = 2, noise: float = 0.0
+    ) -> None:
+        super().__init__(network.readout, alpha)
+        check_number("every", every, 1, 10**9, whole=True)
+        check_number("noise", noise, 0, 1000)
+        self.network, self.every, self.noise = network, every, noise
+        self.register_buffer("seed", new_seed())
+        self.register_buffer("clock", torch.tensor(0))
+
+    def learn(
+        self,
+        target: Tensor,
+        input: Tensor | None = None,
+        *,
+        start: Tensor | None = None,
+        watch: Sequence[int] = (),
+    ) -> Activity:
+        """Runs and programs the network through a whole sequence, and leaves its state at the end.
+
+        Args:
+            target: Of shape (steps, outputs).
+            input: Of shape (steps, inputs), if there are any.
+            start: The state to begin from, if not the network's own.
+            watch: Flat indices of recurrent synapses (with feedback, readout ones) to record.
+        """
+        network = self.network
+        self._prepare(network.readout, target=check_batch("The target", target, network.outputs))
+        layers = [network.readout] if network.feedback else [network.recurrent, network.readout]
+        for index in watch:
+            check_number("A watched index", index, 0, layers[0].weight.numel() - 1, whole=True)
+        activity, writes = network.advance(
+            *(network.check_input(input, len(target)), start, target, self.inverse_correlation),
+            *(torch.tensor(watch, dtype=torch.int64), self.noise, self.every),
+            *(int(self.seed), int(self.clock)),
+        )
+        self._count(writes, *layers)
+        self.clock += len(target)
+        network.state.copy_(activity.state)
+        return activity

@@ -1,0 +1,112 @@
+"""Rules for a linear readout that classifies (Bennett, Querlioz and Klein 2017, section II-B3)."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from memtorch_eqprop._errors import InputError, check_number
+from memtorch_eqprop.networks.base import check_batch
+from memtorch_eqprop.nn import MemristiveLinear
+from memtorch_eqprop.ops.elm import train_readout
+
+
+class ReadoutRule(nn.Module):
+    """A rule that programs a whole plain layer, and nothing else."""
+
+    def __init__(self, readout: MemristiveLinear) -> None:
+        super().__init__()
+        readout.require_plain()
+        check_number("The number of classes", readout.out_features, 2)
+        self.readout = readout
+
+    def _checked(self, features: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
+        layer = self.readout
+        features = check_batch("The features", features, layer.in_features).to(layer.crossbar.g_pos)
+        if not features.sum().isfinite():
+            raise InputError("The features for layer 'readout' hold NaN or infinity. Remove them.")
+        known = (labels >= 0) & (labels < layer.out_features)
+        if labels.shape != features.shape[:1] or labels.is_floating_point() or not known.all():
+            raise InputError(f"Give each example a whole label from 0 to {layer.out_features - 1}.")
+        return features, labels.long()
+
+
+class SignDelta(ReadoutRule):
+    """For one example at a time, moves each class whose output has the wrong sign by one step of
+    sign(feature) x sign(target). The paper sends that step as a pulse to both devices of each pair:
+    `Programming("threshold", by_sign=True, pair="both", recover=False)`.
+
+    >>> rule = SignDelta(MemristiveLinear(100, 3, bias=False), margin=1)
+    >>> rule.learn(torch.randn(20, 100).sign(), torch.randint(3, (20,))).shape
+    torch.Size([20, 3])
+
+    Args:
+        readout: A layer with an output for each class.
+        margin: Also moves an output that is right by no more than this. The unit is what one write
+            changes it by, for the same features of +-1.
+        rival: Whether only the true class and its best rival move, by the gap between them.
+    """
+
+    def __init__(
+        self, readout: MemristiveLinear, *, margin: float = 0.0, rival: bool = False
+    ) -> None:
+        super().__init__(readout)
+        check_number("margin", margin, 0, 1_000_000)
+        self.margin, self.rival = margin, rival
+
+    @torch.no_grad()
+    def learn(self, features: Tensor, labels: Tensor) -> Tensor:
+        """Returns each example's outputs from before its own write."""
+        features, labels = self._checked(features, labels)
+        crossbar = self.readout.crossbar
+        # A device without levels takes the steps of one with 128.
+        step = crossbar.max_weight / ((crossbar.memristor.levels or 128) - 1)
+        step *= 2 if crossbar.programming.pair == "both" else 1
+        margin = self.margin * step * features.shape[1]
+        output = train_readout(features, labels, crossbar.state(), step, margin, self.rival)
+        crossbar.writes += len(features)
+        self.readout.refresh()
+        return output
+
+
+class Ridge(ReadoutRule):
+    """The software baseline: `learn` gathers sums, and `solve` writes the regression's weights.
+
+    Args:
+        readout: A layer with an output for each class.
+        penalty: Relative to the features' mean sum of squares. At 0, the smallest weights that fit
+            best are taken.
+    """
+
+    gram: Tensor
+    moments: Tensor
+
+    def __init__(self, readout: MemristiveLinear, *, penalty: float = 0.01) -> None:
+        super().__init__(readout)
+        check_number("penalty", penalty, 0)
+        check_number("The features of a ridge regression", readout.in_features, 1, 16_384)
+        self.penalty = penalty
+        self.register_buffer(
+            "gram", readout.weight.new_zeros(readout.in_features, readout.in_features)
+        )
+        self.register_buffer("moments", torch.zeros_like(readout.weight.detach()))
+
+    @torch.no_grad()
+    def learn(self, features: Tensor, labels: Tensor) -> None:
+        features, labels = self._checked(features, labels)
+        targets = 2 * nn.functional.one_hot(labels, len(self.moments)).to(features) - 1
+        self.gram += features.T @ features
+        self.moments += targets.T @ features
+
+    @torch.no_grad()
+    def solve(self) -> None:
+        """Writes the weights to unused devices by program-and-verify, scaled to their range."""
+        gram, moments = self.gram.to(torch.float64, copy=True), self.moments.double().T
+        rounding = torch.finfo(self.gram.dtype).eps * math.sqrt(len(gram))
+        gram.diagonal().add_(self.penalty * gram.diagonal().mean())
+        factor, failed = torch.linalg.cholesky_ex(gram)
+        if failed or self.penalty < rounding:
+            weight = torch.linalg.pinv(gram, rtol=rounding, hermitian=True) @ moments
+        else:
+            weight = torch.cholesky_solve(moments, factor)
+        self.readout.start_over(weight.T)

@@ -1,0 +1,162 @@
+"""The hidden layer of Bennett, Querlioz and Klein 2017 (eq. 1), and the software reservoir that the
+paper compares it with. Both turn a sequence of frames into one row of features."""
+
+from typing import Literal, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from memtorch_eqprop._errors import InputError, check_choice, check_number
+from memtorch_eqprop.crossbar import Crossbar
+from memtorch_eqprop.devices import Memristor
+from memtorch_eqprop.ops.elm import integrate
+
+MAX_UNITS = 100_000
+
+
+class Charge(NamedTuple):
+    """What a stream has left in the neurons, (batch, units), after so many frames."""
+
+    values: Tensor
+    frames: int
+
+    @property
+    def output(self) -> Tensor:
+        return (self.values > 0).to(self.values).mul_(2).sub_(1)
+
+
+def _checked(input: Tensor, lengths: Tensor | None, channels: int) -> Tensor:
+    """The input, with zeros after each sequence's end."""
+    if input.dim() != 3 or input.shape[2] != channels:
+        raise InputError(
+            f"The input must have shape (batch, frames, {channels}), not {tuple(input.shape)}."
+        )
+    if lengths is not None and (lengths < input.shape[1]).any():
+        inside = torch.arange(input.shape[1], device=input.device) < lengths[:, None].to(
+            input.device
+        )
+        input = input.where(inside[..., None], 0)
+    if not input.sum().isfinite():
+        raise InputError(
+            "The input of the hidden layer holds NaN or infinity. Remove those values."
+        )
+    return input
+
+
+class TemporalProjection(nn.Module):
+    """A fixed crossbar, and neurons that integrate its currents over frames and give a sign.
+
+    >>> hidden = TemporalProjection(8, 100, frames=20)
+    >>> sequences, charge = torch.randn(3, 20, 8), None
+    >>> for frame in sequences.unbind(1):
+    ...     charge = hidden.feed(frame, charge)
+    >>> charge.output.equal(hidden(sequences))
+    True
+
+    Args:
+        channels: The values in a frame.
+        units: The number of neurons.
+        frames: The usual length of a sequence. In a longer one, each neuron's choice repeats.
+        integration: Each neuron takes in all frames (uniform), a random subset, or a window.
+        share: The share of the frames in that subset or window.
+        count_signs: Whether it counts each frame's sign (section II-B) or sums currents (eq. 1).
+        projection: binary puts each device on or off at random. balanced does so with as many
+            positive as negative pairs for each neuron. spread leaves all on.
+        memristor: A `Memristor`, a preset's name or a device file.
+    """
+
+    listens: Tensor
+
+    def __init__(
+        self,
+        channels: int,
+        units: int,
+        *,
+        frames: int,
+        integration: Literal["uniform", "random", "window"] = "window",
+        share: float = 0.25,
+        count_signs: bool = False,
+        projection: Literal["balanced", "binary", "spread"] = "balanced",
+        memristor: Memristor | str = "tbfe",
+    ) -> None:
+        super().__init__()
+        check_number("channels", channels, 1, 10_000, whole=True)
+        check_number("units", units, 1, MAX_UNITS, whole=True)
+        check_number("frames", frames, 1, 10_000, whole=True)
+        check_number("share", share, high=1, positive=True)
+        check_choice("integration", integration, ("uniform", "random", "window"))
+        check_choice("projection", projection, ("balanced", "binary", "spread"))
+        self.channels, self.units, self.count_signs = channels, units, count_signs
+        self.crossbar = Crossbar(torch.zeros(units, channels), memristor)
+        if projection == "balanced":
+            rank = torch.rand(units, channels).argsort(1)
+            on = torch.stack([rank < channels // 2, rank >= channels - channels // 2])
+        else:
+            on = torch.rand(2, units, channels) < (0.5 if projection == "binary" else 2)
+        self.crossbar.switch(on)
+        if projection == "spread" and not self.crossbar.weight().any():
+            raise InputError(
+                "The spread projection needs devices that differ. Set the memristor's spread."
+            )
+
+        taken = frames if integration == "uniform" else max(round(share * frames), 1)
+        # With the windows in order, the kernel skips a frame for many neurons at once.
+        place = torch.arange(frames) - torch.randint(frames - taken + 1, (units, 1)).sort(0).values
+        if integration == "random":
+            place = torch.rand(units, frames).argsort(1)
+        self.register_buffer("listens", (place >= 0) & (place < taken))
+
+    def forward(self, input: Tensor, lengths: Tensor | None = None) -> Tensor:
+        """-1 or +1 for each neuron, from (batch, frames, channels) and each sequence's length."""
+        return self.feed(_checked(input, lengths, self.channels)).output
+
+    @torch.no_grad()
+    def feed(self, input: Tensor, charge: Charge | None = None) -> Charge:
+        """Takes in the next frame (batch, channels) of a stream, or several."""
+        weight = self.crossbar.weight()
+        input = _checked(input[:, None] if input.dim() == 2 else input, None, self.channels)
+        if charge is None:
+            values, seen = weight.new_zeros(len(input), self.units), 0
+        elif len(charge.values) == len(input):
+            values, seen = charge.values.clone(), charge.frames
+        else:
+            raise InputError(f"This stream has a batch of {len(charge.values)}, not {len(input)}.")
+        integrate(input.to(weight), weight, self.listens, seen, self.count_signs, values)
+        return Charge(values, seen + input.shape[1])
+
+
+class EchoStateNetwork(nn.Module):
+    """A leaky tanh reservoir in software, whose features are its mean state.
+
+    Args:
+        channels: The values in a frame.
+        units: The number of neurons.
+        radius: About the spectral radius of the recurrent weights.
+        leak: The share of the state that each frame renews.
+    """
+
+    into: Tensor
+    recurrent: Tensor
+
+    def __init__(
+        self, channels: int, units: int, *, radius: float = 0.9, leak: float = 0.2
+    ) -> None:
+        super().__init__()
+        check_number("channels", channels, 1, 10_000, whole=True)
+        check_number("The units of an echo state network", units, 1, 16_384, whole=True)
+        check_number("radius", radius, 0)
+        check_number("leak", leak, high=1, positive=True)
+        self.channels, self.units, self.leak = channels, units, leak
+        self.register_buffer("into", torch.randn(channels, units) * 3 / channels**0.5)
+        self.register_buffer("recurrent", torch.randn(units, units) * radius / units**0.5)
+
+    def forward(self, input: Tensor, lengths: Tensor | None = None) -> Tensor:
+        input = _checked(input, lengths, self.channels).to(self.into)
+        ends = (
+            input.new_full((len(input), 1), input.shape[1]) if lengths is None else lengths[:, None]
+        )
+        state, total = input.new_zeros(2, len(input), self.units)
+        for number, frame in enumerate(input.unbind(1)):
+            state = state.lerp(torch.tanh(frame @ self.into + state @ self.recurrent), self.leak)
+            total = total + state * (number < ends)
+        return total / ends.clamp(min=1)

@@ -1,0 +1,152 @@
+"""The chaotic recurrent network of Deng et al. 2015, eqs. 1-3."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from memtorch_eqprop._errors import InputError, check_number
+from memtorch_eqprop.crossbar import Crossbar, Programming
+from memtorch_eqprop.devices import Memristor
+from memtorch_eqprop.networks.base import check_batch
+from memtorch_eqprop.networks.recurrent import MAX_UNITS
+from memtorch_eqprop.nn import MemristiveModule
+from memtorch_eqprop.ops.force import run_reservoir
+from memtorch_eqprop.ops.settings import Flow
+
+
+class Activity(NamedTuple):
+    """What a reservoir did.
+
+    Attributes:
+        output: Of shape (steps, outputs).
+        state: Where it ended.
+        conductances: G+ - G- of the watched synapses after each step, in siemens.
+    """
+
+    output: Tensor
+    state: Tensor
+    conductances: Tensor
+
+
+class Reservoir(nn.Module):
+    """tau dx/dt = -x + gain W tanh(x) + W_in input, and output = W_out tanh(x), by Euler steps.
+
+    All three matrices sit on crossbars: `recurrent`, `into` and `readout`. `Force` trains it.
+
+    >>> Reservoir(50, outputs=2)(steps=100).output.shape
+    torch.Size([100, 2])
+
+    Args:
+        units: The number of neurons.
+        inputs: The number of inputs. Their weights are fixed, and uniform within +-1.
+        outputs: The number of readouts, whose weights start at zero.
+        gain: Above 1, the untrained network is chaotic.
+        density: The share of the recurrent synapses that exist.
+        step_size: The length of a step, in time constants.
+        feedback: Whether the outputs also enter as inputs, as in Sussillo and Abbott's first form.
+        memristor: A `Memristor`, a preset's name or a device file.
+        programming: A `Programming` or a policy's name.
+        max_weight: The largest recurrent or readout weight that a nominal pair holds. The default
+            is six deviations of the initial recurrent weights, 6 / sqrt(density units).
+
+    Attributes:
+        state: Where learning has left x, and where a run starts by default.
+    """
+
+    state: Tensor
+
+    def __init__(
+        self,
+        units: int,
+        *,
+        inputs: int = 0,
+        outputs: int = 1,
+        gain: float = 1.5,
+        density: float = 1.0,
+        step_size: float = 0.1,
+        feedback: bool = False,
+        memristor: Memristor | str = "feox-fine",
+        programming: Programming | str = "accumulate",
+        max_weight: float | None = None,
+    ) -> None:
+        super().__init__()
+        check_number("units", units, 1, MAX_UNITS, whole=True)
+        check_number("inputs", inputs, 0, MAX_UNITS, whole=True)
+        check_number("The number of outputs (each needs a unit)", outputs, 1, units, whole=True)
+        check_number("gain", gain, 0, 1000)
+        check_number("density", density, high=1, positive=True)
+        check_number("step_size", step_size, high=1, positive=True)
+        self.units, self.inputs, self.outputs = units, inputs, outputs
+        self.gain, self.step_size, self.feedback = gain, step_size, feedback
+        deviation = 1 / math.sqrt(density * units)
+        limit = 6 * deviation if max_weight is None else max_weight
+
+        def on_devices(
+            weight: Tensor, limit: float, mask: Tensor | None = None
+        ) -> MemristiveModule:
+            return MemristiveModule(
+                Crossbar(weight, memristor, programming, max_weight=limit, mask=mask)
+            )
+
+        mask = torch.rand(units, units) < density if density < 1 else None
+        self.recurrent = on_devices(deviation * torch.randn(units, units), limit, mask)
+        self.readout = on_devices(torch.zeros(outputs, units), limit)
+        sources = inputs + outputs * feedback
+        self.into = on_devices(2 * torch.rand(units, sources) - 1, 1.0) if sources else None
+        self.register_buffer("state", 0.5 * torch.randn(units))
+        self.requires_grad_(False)
+
+    def forward(
+        self, input: Tensor | None = None, *, steps: int | None = None, start: Tensor | None = None
+    ) -> Activity:
+        """A free run, which changes nothing. Give `input` (steps, inputs), or just `steps`."""
+        if input is None and steps is None:
+            raise InputError("Give a Reservoir its input, or a number of steps.")
+        return self.advance(self.check_input(input, steps), start)[0]
+
+    def check_input(self, input: Tensor | None, steps: int | None) -> Tensor:
+        if input is None:
+            check_number("steps", steps, 0, 10**9, whole=True)
+            input = self.state.new_zeros(steps or 0, self.inputs)
+        if not check_batch("The input", input, self.inputs, steps).isfinite().all():
+            raise InputError("The reservoir's input holds NaN or infinity. Remove those values.")
+        return input
+
+    @torch.no_grad()
+    def advance(
+        self,
+        input: Tensor,
+        start: Tensor | None,
+        target: Tensor | None = None,
+        inverse: Tensor | None = None,
+        watched: Tensor | None = None,
+        noise: float = 0.0,
+        every: int = 1,
+        seed: int = 0,
+        clock: int = 0,
+    ) -> tuple[Activity, int]:
+        """What `forward` and `Force` share. See `run_reservoir` for the arguments."""
+        recurrent, readout = self.recurrent.crossbar, self.readout.crossbar
+        like = recurrent.g_pos
+        start = self.state if start is None else start
+        state = check_batch("The start, as a row,", start[None], self.units)[0].to(like, copy=True)
+        output, trace, writes = run_reservoir(
+            input.to(like),
+            None if target is None else target.to(like),
+            state,
+            inverse,
+            like.new_zeros(self.units, 0) if self.into is None else self.into.crossbar.weight(),
+            None if recurrent.mask is None else recurrent.mask.to(like),
+            like.new_zeros(0, dtype=torch.int64) if watched is None else watched.to(like.device),
+            recurrent.state(),
+            readout.state(),
+            Flow(self.gain, self.step_size, self.feedback, noise, every),
+            seed,
+            clock,
+        )
+        return Activity(output, state, trace), writes
+
+    def extra_repr(self) -> str:
+        return f"units={self.units}, inputs={self.inputs}, outputs={self.outputs}"

@@ -1,0 +1,65 @@
+"""The extreme learning machine's kernels: the ear, the hidden neurons and the readout."""
+
+from typing import Any
+
+from torch import Tensor
+
+from memtorch_eqprop.ops.library import fake, native, runs_natively
+from memtorch_eqprop.ops.reference import ear
+from memtorch_eqprop.ops.reference import elm as reference
+from memtorch_eqprop.ops.settings import CrossbarState
+
+
+def hear(
+    signal: Tensor, sections: Tensor, controls: Tensor, smoothing: float, decimation: int
+) -> Tensor:
+    """Cochleagrams (recordings, frames, channels) of `signal` (recordings, samples).
+
+    Each row of `sections` is b0, b1, b2, a1, a2 of one filter of the cascade, whose first two only
+    shape the input. Each row of `controls` is the target and the rate of one stage of gain control.
+    """
+    run = native.hear if runs_natively(signal) else ear.hear
+    return run(signal.contiguous(), sections.to(signal), controls.to(signal), smoothing, decimation)
+
+
+@fake("hear")
+def _hear(signal: Tensor, sections: Tensor, _: Tensor, __: float, decimation: int) -> Tensor:
+    return signal.new_empty(signal.shape[0], signal.shape[1] // decimation, sections.shape[0] - 2)
+
+
+def integrate(
+    input: Tensor,
+    weight: Tensor,
+    listens: Tensor,
+    first_frame: int,
+    count_signs: bool,
+    charge: Tensor,
+) -> None:
+    """Adds each frame's current, or its sign, to the `charge` of the units that listen to it."""
+    run = native.integrate if runs_natively(input, weight, charge) else reference.integrate
+    run(input.contiguous(), weight, listens.to(weight), first_frame, count_signs, charge)
+
+
+@fake("integrate")
+def _integrate(*_: Any) -> None:
+    pass
+
+
+def train_readout(
+    features: Tensor,
+    labels: Tensor,
+    readout: CrossbarState,
+    step: float,
+    margin: float,
+    rival: bool,
+) -> Tensor:
+    """One write for each example. Returns its outputs from before that write."""
+    if not runs_natively(features, readout.g_pos):
+        return reference.train_readout(features, labels, readout, step, margin, rival)
+    examples = features.contiguous(), labels.contiguous()
+    return native.train_readout(*examples, *readout.arguments(), step, margin, rival)
+
+
+@fake("train_readout")
+def _train_readout(features: Tensor, labels: Tensor, readout: list[Tensor], *_: Any) -> Tensor:
+    return features.new_empty(features.shape[0], readout[0].shape[0])

@@ -1,0 +1,47 @@
+"""The hidden neurons and the readout rule of Bennett et al. 2017. See cpp_ext/cpu/elm.cpp."""
+
+import torch
+from torch import Tensor
+
+from memtorch_eqprop.ops.reference.crossbar import program
+from memtorch_eqprop.ops.settings import CrossbarState
+
+
+def integrate(
+    input: Tensor,
+    weight: Tensor,
+    listens: Tensor,
+    first_frame: int,
+    count_signs: bool,
+    charge: Tensor,
+) -> None:
+    for number, frame in enumerate(input.unbind(1), first_frame):
+        current = frame @ weight.T
+        charge.addcmul_(
+            listens[:, number % listens.shape[1]], current.sign() if count_signs else current
+        )
+
+
+def train_readout(
+    features: Tensor,
+    labels: Tensor,
+    readout: CrossbarState,
+    step: float,
+    margin: float,
+    rival: bool,
+) -> Tensor:
+    output = features.new_empty(len(features), len(readout.g_pos))
+    classes = torch.arange(output.shape[1], device=output.device)
+    for number, (hidden, label) in enumerate(zip(features, labels, strict=True)):
+        output[number] = scores = readout.weight() @ hidden
+        target = torch.where(classes == label, 1, -1).to(scores)
+        wrong = target * scores <= margin
+        if rival:
+            best = scores.where(classes != label, -torch.inf).argmax()
+            wrong = ((classes == label) | (classes == best)) & (
+                scores[label] - scores[best] <= margin
+            )
+        if wrong.any():
+            request = (step * target * wrong).outer(hidden.sign())
+            program(readout._replace(writes=readout.writes + number), request)
+    return output

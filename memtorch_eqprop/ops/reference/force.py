@@ -1,0 +1,73 @@
+"""A reservoir and FORCE learning (Deng et al. 2015, eqs. 1-6). See cpp_ext/cpu/force.cpp."""
+
+import torch
+from torch import Tensor
+
+from memtorch_eqprop.ops.random import fork, normal
+from memtorch_eqprop.ops.reference.crossbar import program
+from memtorch_eqprop.ops.settings import CrossbarState, Flow
+
+
+def least_squares_change(inverse: Tensor, features: Tensor, miss: Tensor) -> Tensor | None:
+    """Updates P in place, and returns the readout's change, unless that is not finite."""
+    gain = inverse @ features
+    spread = features @ gain
+    scale = 0 if spread < 0 else 1 / (1 + spread)  # only rounding can make it negative
+    change = miss.outer(scale * gain)
+    if not change.isfinite().all():
+        return None
+    inverse.sub_(scale * gain.outer(gain))
+    return change
+
+
+def regress(
+    features: Tensor, target: Tensor, inverse: Tensor, readout: CrossbarState
+) -> tuple[Tensor, int]:
+    output = torch.empty_like(target)
+    for step, row in enumerate(features):
+        output[step] = readout.weight() @ row
+        change = least_squares_change(inverse, row, target[step] - output[step])
+        if change is None:
+            return output, -1
+        program(readout._replace(writes=readout.writes + step), change)
+    return output, len(features)
+
+
+def run_reservoir(
+    input: Tensor,
+    target: Tensor | None,
+    state: Tensor,
+    inverse: Tensor | None,
+    into: Tensor,
+    present: Tensor | None,
+    watched: Tensor,
+    recurrent: CrossbarState,
+    readout: CrossbarState,
+    flow: Flow,
+    seed: int,
+    clock: int,
+) -> tuple[Tensor, Tensor, int]:
+    outputs, units = readout.g_pos.shape
+    neurons = torch.arange(units, device=state.device)
+    output, trace = state.new_empty(len(input), outputs), state.new_empty(len(input), len(watched))
+    weight, probed, writes = recurrent.weight(), readout if flow.feedback else recurrent, 0
+    for step, signals in enumerate(input):
+        rates = state.tanh()
+        output[step] = readout.weight() @ rates
+        if target is not None and inverse is not None and (clock + step) % flow.every == 0:
+            change = least_squares_change(inverse, rates, target[step] - output[step])
+            if change is None:
+                return output, trace, -1
+            program(readout._replace(writes=readout.writes + writes), change)
+            if not flow.feedback:
+                change = change[neurons * outputs // units] * (1 if present is None else present)
+                program(recurrent._replace(writes=recurrent.writes + writes), change)
+                weight = recurrent.weight()
+            writes += 1
+        if flow.feedback:
+            signals = torch.cat([signals, readout.weight() @ rates])
+        state += flow.step_size * (flow.gain * (weight @ rates) + into @ signals - state)
+        if flow.noise:
+            state += (flow.noise * normal(fork(seed, clock + step), neurons)).to(state.dtype)
+        trace[step] = probed.g_pos.take(watched) - probed.g_neg.take(watched)
+    return output, trace, writes

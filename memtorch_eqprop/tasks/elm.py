@@ -1,0 +1,180 @@
+"""Classifying sequences with an extreme learning machine (Bennett, Querlioz and Klein 2017)."""
+
+import csv
+import io
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, Literal
+
+import torch
+from matplotlib.figure import Figure
+from torch import Tensor, nn
+
+from memtorch_eqprop._errors import check_choice
+from memtorch_eqprop._files import write_text
+from memtorch_eqprop.crossbar import Programming, as_programming, usage
+from memtorch_eqprop.data.sequences import Sequences
+from memtorch_eqprop.devices import Memristor
+from memtorch_eqprop.learning import Ridge, SignDelta
+from memtorch_eqprop.networks import EchoStateNetwork, TemporalProjection
+from memtorch_eqprop.nn import MemristiveLinear
+from memtorch_eqprop.tasks import figures
+from memtorch_eqprop.tasks.task import Task
+
+PULSES = Programming("threshold", by_sign=True, pair="both", recover=False)
+JOULES = {"TBFe": 0.077e-6, "ENODe": 0.325e-9}  # a write, from section IV-F
+
+
+def estimated_writes(presentations: int, hidden: int) -> int:
+    """What the paper's Table I counts: one column of pairs for each example."""
+    return presentations * hidden * 2
+
+
+class SequenceClassifier(Task):
+    """Fixed hidden neurons that integrate over frames, and a readout that learns by pulses.
+
+    Args:
+        shape: The usual number of frames, and the channels.
+        labels: The classes' names.
+        network: elm; none for the readout alone; or esn for a software echo state network.
+        hidden: The number of hidden neurons.
+        integration: Each takes in all frames (uniform), a random subset, or a window.
+        share: The share of the frames in that subset or window.
+        count_signs: Whether a neuron counts each frame's sign, or sums currents.
+        projection: binary puts each device on or off at random; balanced does so with as many
+            positive as negative pairs for each neuron; spread leaves all on.
+        rule: sign-delta, the paper's; margin, which also pulses a class that is barely right;
+            rival, which pulses only the true class and its best rival; or ridge, in software.
+        margin: For the margin and rival rules, in units of what one write changes an output by.
+        penalty: For ridge, relative to the features' mean sum of squares.
+    """
+
+    from_data = ("shape", "labels")
+    from_checkpoint = ("shape", "labels")
+    fixed = ("network", "rule", "integration", "share", "projection", "labels")
+    seen: Tensor
+
+    def __init__(
+        self,
+        shape: tuple[int, int] = (28, 28),
+        labels: tuple[str, ...] = tuple("0123456789"),
+        network: Literal["elm", "none", "esn"] = "elm",
+        hidden: int = 1200,
+        integration: Literal["uniform", "random", "window"] = "window",
+        share: float = 0.25,
+        count_signs: bool = True,
+        projection: Literal["balanced", "binary", "spread"] = "balanced",
+        rule: Literal["sign-delta", "margin", "rival", "ridge"] = "rival",
+        margin: float = 2.0,
+        penalty: float = 0.01,
+        memristor: Memristor | str = "tbfe",
+        programming: Programming | str | Mapping[str, Any] = PULSES,
+    ) -> None:
+        super().__init__()
+        self.remember(locals())
+        check_choice("network", network, ("elm", "none", "esn"))
+        check_choice("rule", rule, ("sign-delta", "margin", "rival", "ridge"))
+        self.labels, (self.frames, channels) = labels, shape
+        self.hidden: nn.Module | None = None
+        if network == "elm":
+            self.hidden = TemporalProjection(
+                channels,
+                hidden,
+                frames=self.frames,
+                integration=integration,
+                share=share,
+                count_signs=count_signs,
+                projection=projection,
+                memristor=memristor,
+            )
+        elif network == "esn":
+            self.hidden = EchoStateNetwork(channels, hidden)
+        inputs = self.frames * channels + 1 if self.hidden is None else hidden
+        readout = MemristiveLinear(
+            inputs,
+            len(labels),
+            False,
+            memristor=memristor,
+            programming=as_programming(programming),
+            init_scale=0,
+        )
+        self.rule = (
+            Ridge(readout, penalty=penalty)
+            if rule == "ridge"
+            else SignDelta(readout, margin=margin * (rule != "sign-delta"), rival=rule == "rival")
+        )
+        self.register_buffer("seen", torch.tensor(0))
+
+    def features(self, frames: Tensor, lengths: Tensor | None = None) -> Tensor:
+        if self.hidden is not None:
+            return self.hidden(frames, lengths).to(self.dtype)
+        frames = nn.functional.pad(frames, (0, 0, 0, self.frames - frames.shape[1]))
+        return nn.functional.pad(frames.flatten(1), (0, 1), value=1).to(self.dtype)
+
+    def forward(self, frames: Tensor, lengths: Tensor | None = None) -> Tensor:
+        """A score for each class, from (batch, frames, channels)."""
+        return self.rule.readout(self.features(frames, lengths))
+
+    def training_step(self, block: Sequences) -> None:
+        output = self.rule.learn(self.features(block.frames, block.lengths), block.labels)
+        self.seen += len(block.labels)
+        self.count_step()
+        if isinstance(self.rule, Ridge):
+            trainer = self.trainer
+            trainer.should_stop |= trainer.is_last_batch  # a second pass would add nothing
+            if trainer.should_stop or trainer.global_step == trainer.max_steps:
+                self.rule.solve()
+        elif output is not None and len(output):
+            self.log_mean("train/accuracy", output.argmax(1) == block.labels, shown=True)
+
+    def validation_step(self, block: Sequences) -> None:
+        self.log_mean("val/accuracy", self.predict_step(block)[0] == block.labels, shown=True)
+
+    def on_test_start(self) -> None:
+        self.confusion = torch.zeros(len(self.labels), len(self.labels), dtype=torch.int64)
+
+    def test_step(self, block: Sequences) -> None:
+        answers = self.predict_step(block)[0]
+        self.log_mean("test/accuracy", answers == block.labels)
+        self.confusion.index_put_((block.labels.cpu(), answers.cpu()), torch.tensor(1), True)
+
+    def on_test_epoch_end(self) -> None:
+        estimate = estimated_writes(int(self.seen), self.rule.readout.in_features)
+        self.writes = {"sent": usage(self).pulses, "estimated": estimate}
+        for kind, count in self.writes.items():
+            self.log_dict(
+                {f"energy_{kind}/{name.lower()}": count * each for name, each in JOULES.items()}
+            )
+
+    def predict_step(self, block: Sequences) -> Tensor:
+        return torch.stack([self(block.frames, block.lengths).argmax(1), block.names])
+
+    def write_predictions(self, blocks: list[Tensor], folder: Path) -> Path:
+        recordings = getattr(self.trainer.datamodule, "recordings", None)  # type: ignore[attr-defined]
+        table = csv.writer(text := io.StringIO(), lineterminator="\n")
+        table.writerow(["image" if recordings is None else "file", "predicted"])
+        for answer, number in torch.cat(blocks, 1).T.tolist():
+            cells = (
+                str(number if recordings is None else recordings[number].path),
+                self.labels[answer],
+            )
+            # A spreadsheet would run a cell that starts like a formula.
+            table.writerow("'" * cell.startswith(tuple("=+-@\t\r")) + cell for cell in cells)
+        write_text(folder / "predictions.csv", text.getvalue())
+        return folder / "predictions.csv"
+
+    def tables(self) -> str:
+        lines = ["", f"{'':18}{'Writes':>15}" + "".join(f"{f'{name} (J)':>12}" for name in JOULES)]
+        for title, count in zip(("Sent", "Paper's estimate"), self.writes.values(), strict=True):
+            energies = "".join(f"{count * each:12.3g}" for each in JOULES.values())
+            lines.append(f"{title:18}{count:15,}{energies}")
+        return "\n".join([*lines, ""])
+
+    def figures(self) -> dict[str, Figure]:
+        drawn = {
+            "confusion": figures.confusion(self.confusion, self.labels),
+            "conductances": figures.conductances(self),
+        }
+        if curves := self.curves("accuracy"):
+            drawn["accuracy"] = figures.by_epoch(curves, "Accuracy (%)", 100)
+        return drawn

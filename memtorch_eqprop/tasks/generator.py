@@ -1,0 +1,127 @@
+"""What the FORCE tasks share: a reservoir that learns, and free runs on dispersed weights."""
+
+import copy
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from matplotlib.figure import Figure
+from torch import Tensor, nn
+
+from memtorch_eqprop._errors import check_number
+from memtorch_eqprop.crossbar import Programming
+from memtorch_eqprop.devices import Memristor
+from memtorch_eqprop.learning import Force
+from memtorch_eqprop.networks import Reservoir
+from memtorch_eqprop.ops.random import generator
+from memtorch_eqprop.tasks import figures
+from memtorch_eqprop.tasks.task import Task
+
+DISPERSIONS = (0, 6, 12, 16)  # per cent, as in Deng et al. 2015, Fig. 4d
+WATCHED = 10  # synapses
+RECORDS = 100  # of their conductances, in each sequence
+
+
+class GeneratorTask(Task):
+    """A subclass calls `assemble`, trains through `learn`, and scores a network's free run."""
+
+    fixed = ("in_situ", "units", "density", "feedback")
+
+    def assemble(
+        self, inputs: int, memristor: Memristor | str, programming: Programming | str
+    ) -> None:
+        given = self.hparams
+        check_number("amplitude", given["amplitude"], positive=True)
+        check_number("dispersion_seeds", given["dispersion_seeds"], 0, 1000, whole=True)
+        shared = ("outputs", "gain", "density", "step_size", "feedback", "max_weight")
+        options: dict[str, Any] = {name: given[name] for name in shared} | {"inputs": inputs}
+        written = None
+        if not given["in_situ"]:
+            with torch.random.fork_rng([]):  # so that both get the same synapses
+                written = Reservoir(
+                    given["units"], memristor=memristor, programming=programming, **options
+                )
+        learner = Reservoir(
+            given["units"],
+            memristor=memristor if written is None else "ideal",
+            programming=programming,
+            **options,
+        )
+        self.rule = Force(learner, alpha=given["alpha"], every=given["every"], noise=given["noise"])
+        self.written = written
+        self.trace = torch.zeros(0, 1 + WATCHED)  # the step, and then the conductances
+
+    @property
+    def network(self) -> Reservoir:
+        """The one on devices, from which every score comes."""
+        return self.written or self.rule.network
+
+    def hardware(self) -> nn.Module:
+        return self.network
+
+    def learn(self, target: Tensor, input: Tensor | None, start: Tensor) -> Tensor:
+        """Trains on standard scores, and returns the error of each output in those units."""
+        learner, clock = self.rule.network, int(self.rule.clock)
+        present = (learner.readout if learner.feedback else learner.recurrent).crossbar.present()
+        pairs = present.flatten().nonzero()[:, 0]
+        chosen = torch.randint(len(pairs), (WATCHED,), generator=generator(int(self.rule.seed)))
+        scale = self.hparams["amplitude"]
+        done = self.rule.learn(scale * target, input, start=start, watch=pairs[chosen].tolist())
+        steps = torch.arange(0, len(target), -(-len(target) // RECORDS))
+        records = torch.cat([(clock + steps)[:, None], done.conductances.cpu()[steps].float()], 1)
+        self.trace = torch.cat([self.trace, records])
+        return done.output / scale - target
+
+    def finish_step(self, errors: Tensor) -> None:
+        self.log_mean("train/nrmse", errors.square().mean().sqrt()[None])
+        if self.written is not None:
+            for name, layer in self.written.named_children():
+                layer.copy_from(getattr(self.rule.network, name))  # type: ignore[operator]
+        self.count_step()
+
+    def disperse(self, score: Callable[[Reservoir], Any]) -> None:
+        """Scores copies whose trained pairs conduct up to some per cent more or less."""
+        self.dispersed: dict[int, Tensor] = {}
+        seeds, network = self.hparams["dispersion_seeds"], copy.deepcopy(self.network)
+        for percent in DISPERSIONS if seeds else ():
+            scores = []
+            for seed in range(seeds if percent else 1):
+                draws = generator(int(self.rule.seed), percent, seed)
+                for name in ("recurrent", "readout"):
+                    own, changed = (getattr(n, name).crossbar for n in (self.network, network))
+                    spread = 2 * torch.rand(own.g_pos.shape, generator=draws).to(own.g_pos) - 1
+                    factor = 1 + spread * percent / 100
+                    changed.g_pos, changed.g_neg = own.g_pos * factor, own.g_neg * factor
+                scores.append(float(score(network)))
+            self.dispersed[percent] = torch.tensor(scores)
+            self.log_mean(
+                f"dispersion_{percent}/nrmse", self.dispersed[percent].quantile(0.5)[None]
+            )
+
+    def tables(self) -> str:
+        rows = [
+            f"{percent:9}%{scores.quantile(0.5):14.3f}{scores.min():8.3f}{scores.max():8.3f}"
+            for percent, scores in self.dispersed.items()
+        ]
+        return (
+            "\n".join(["", "Dispersion  Median NRMSE    Best   Worst", *rows, ""]) if rows else ""
+        )
+
+    def figures(self) -> dict[str, Figure]:
+        figure = Figure(figsize=(7, 3.8), layout="constrained")
+        axes = figure.subplots()
+        axes.plot(self.trace[:, 0].numpy(), 1e6 * self.trace[:, 1:].numpy(), linewidth=1)
+        kind = "" if self.hparams["in_situ"] else ", on ideal devices"
+        axes.set(xlabel="Step", ylabel="G+ - G- (µS)", title=f"Ten synapses while learning{kind}")
+        drawn = {"synapses": figure, "conductances": figures.conductances(self.network)}
+        if curves := self.curves("nrmse"):
+            drawn["error"] = figures.by_epoch(curves, "NRMSE")
+        return drawn
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_save_checkpoint(checkpoint)
+        checkpoint["trace"] = self.trace
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_load_checkpoint(checkpoint)
+        self.trace = checkpoint["trace"].cpu()

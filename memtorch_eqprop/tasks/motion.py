@@ -1,0 +1,102 @@
+"""Generating a captured human movement (Deng et al. 2015, Fig. 5)."""
+
+from pathlib import Path
+
+import torch
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from memtorch_eqprop._files import write_text
+from memtorch_eqprop.crossbar import Programming
+from memtorch_eqprop.data.motion import Movement
+from memtorch_eqprop.data.motion_files import Poses, format_motion
+from memtorch_eqprop.devices import Memristor
+from memtorch_eqprop.networks import Reservoir
+from memtorch_eqprop.tasks import stick_figures
+from memtorch_eqprop.tasks.generator import GeneratorTask
+
+
+class MotionGenerator(GeneratorTask):
+    """A reservoir that learns to play a movement from one start state, with a readout per channel.
+
+    Args:
+        outputs: The channels that move.
+        units: The number of neurons.
+        in_situ: Whether each update programs the devices (online), or they are written afterwards.
+        max_weight: The largest weight that a pair holds in situ; null for 6 / sqrt(density units).
+        gain: The strength of the recurrent weights. Above 1, the untrained network is chaotic.
+        density: The share of the recurrent synapses that exist.
+        feedback: Whether the output is fed back and only the readout learns.
+        step_size: The length of a frame, in time constants.
+        alpha: Least squares starts from P = I / alpha. Smaller values learn faster.
+        every: Frames from one write to the next.
+        noise: The deviation of what is added to each state in each step of learning.
+        amplitude: The deviation that each channel is scaled to within the network.
+        dispersion_seeds: How many dispersed copies of the weights the test tries at each level.
+    """
+
+    from_data = ("outputs",)
+    start: Tensor
+
+    def __init__(
+        self,
+        outputs: int = 56,
+        units: int = 1000,
+        in_situ: bool = True,
+        memristor: Memristor | str = "feox-fine",
+        programming: Programming | str = "accumulate",
+        max_weight: float | None = None,
+        gain: float = 1.5,
+        density: float = 1.0,
+        feedback: bool = False,
+        step_size: float = 0.1,
+        alpha: float = 3.0,
+        every: int = 2,
+        noise: float = 0.005,
+        amplitude: float = 0.25,
+        dispersion_seeds: int = 5,
+    ) -> None:
+        super().__init__()
+        self.remember(locals())
+        self.assemble(0, memristor, programming)
+        self.register_buffer("start", self.rule.network.state.clone())
+
+    def forward(self, frames: int, network: Reservoir | None = None) -> Tensor:
+        """A free run, in standard scores."""
+        run = (network or self.network)(steps=frames, start=self.start)
+        return run.output / self.hparams["amplitude"]
+
+    def training_step(self, movement: Movement) -> None:
+        self.finish_step(self.learn(movement.scores.to(self.device), None, self.start))
+
+    def validation_step(self, movement: Movement) -> None:
+        self.log_mean("val/nrmse", _nrmse(self(len(movement.scores)), movement), shown=True)
+
+    def test_step(self, movement: Movement) -> None:
+        frames = len(movement.scores)
+        scores = self(frames)
+        self.log_mean("test/nrmse", _nrmse(scores, movement))
+        self.log_mean("test/degrees", torch.tensor([movement.degrees_off(scores)]))
+        self.skeleton = movement.skeleton
+        self.shown = {"Target": movement.poses, "Free run": movement.poses_from(scores)}
+        self.disperse(lambda network: _nrmse(self(frames, network), movement))
+
+    def predict_step(self, movement: Movement) -> Poses:
+        return movement.poses_from(self(len(movement.scores)))
+
+    def write_predictions(self, blocks: list[Poses], folder: Path) -> Path:
+        write_text(folder / "generated.amc", format_motion(blocks[0]))
+        return folder / "generated.amc"
+
+    def figures(self) -> dict[str, Figure]:
+        return super().figures() | {"motion": stick_figures.strip(self.skeleton, self.shown)}
+
+    def files(self) -> dict[str, bytes]:
+        return {
+            "generated.amc": format_motion(self.shown["Free run"]).encode(),
+            "motion.gif": stick_figures.animation(self.skeleton, self.shown),
+        }
+
+
+def _nrmse(scores: Tensor, movement: Movement) -> Tensor:
+    return (scores.cpu() - movement.scores).square().mean().sqrt()[None]

@@ -1,0 +1,156 @@
+"""Generating periodic signals, and switching between them (Deng et al. 2015, Fig. 4)."""
+
+from pathlib import Path
+
+import torch
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from memtorch_eqprop._files import write_text
+from memtorch_eqprop.crossbar import Programming
+from memtorch_eqprop.data.waves import Waves
+from memtorch_eqprop.devices import Memristor
+from memtorch_eqprop.networks import Reservoir
+from memtorch_eqprop.tasks.generator import GeneratorTask
+from memtorch_eqprop.tasks.periodic import PeriodicScore, score_periods
+
+FREE_PERIODS = {"val": 2, "test": 5}
+SETTLING_PERIODS = 2  # after a switch, which are drawn but not scored
+MOST_DRAWN = 6  # patterns and channels
+
+
+class WaveGenerator(GeneratorTask):
+    """A reservoir that learns to produce a signal by itself, or one for each of its inputs.
+
+    Args:
+        patterns: How many signals an input chooses between.
+        outputs: The channels of each.
+        units: The number of neurons.
+        in_situ: Whether each update programs the devices (online), or they are written afterwards.
+        max_weight: The largest weight that a pair holds in situ; null for 6 / sqrt(density units).
+        gain: The strength of the recurrent weights. Above 1, the untrained network is chaotic.
+        density: The share of the recurrent synapses that exist.
+        feedback: Whether the output is fed back and only the readout learns.
+        step_size: The length of a step, in time constants.
+        alpha: Least squares starts from P = I / alpha. Smaller values learn faster.
+        every: Steps from one write to the next.
+        noise: The deviation of what is added to each state in each step of learning.
+        amplitude: The deviation that each channel is scaled to within the network.
+        dispersion_seeds: How many dispersed copies of the weights the test tries at each level.
+    """
+
+    from_data = ("patterns", "outputs")
+    states: Tensor
+
+    def __init__(
+        self,
+        patterns: int = 1,
+        outputs: int = 1,
+        units: int = 500,
+        in_situ: bool = True,
+        memristor: Memristor | str = "feox-fine",
+        programming: Programming | str = "accumulate",
+        max_weight: float | None = None,
+        gain: float = 1.4,
+        density: float = 1.0,
+        feedback: bool = False,
+        step_size: float = 0.1,
+        alpha: float = 1.0,
+        every: int = 2,
+        noise: float = 0.0,
+        amplitude: float = 0.3,
+        dispersion_seeds: int = 5,
+    ) -> None:
+        super().__init__()
+        self.remember(locals())
+        self.patterns = patterns
+        self.assemble(patterns if patterns > 1 else 0, memristor, programming)
+        # Where learning left each pattern, so that it goes on in phase.
+        self.register_buffer("states", self.rule.network.state.repeat(patterns, 1))
+
+    def forward(self, steps: int, pattern: int = 0, network: Reservoir | None = None) -> Tensor:
+        """A free run in standard scores, from the state in which the pattern before was left."""
+        run = (network or self.network)(
+            self._choice(pattern, steps), start=self.states[pattern - 1]
+        )
+        return run.output / self.hparams["amplitude"]
+
+    def training_step(self, block: Waves) -> None:
+        errors = []
+        for pattern, wave in enumerate(_standard(block.values)):
+            target = wave.repeat(block.periods, 1)
+            errors.append(
+                self.learn(target, self._choice(pattern, len(target)), self.states[pattern])
+            )
+            self.states[pattern] = self.rule.network.state
+        self.finish_step(torch.cat(errors))
+
+    def validation_step(self, block: Waves) -> None:
+        self.log_mean("val/nrmse", _worst(self._try(block, "val", self.network)[1]), shown=True)
+
+    def test_step(self, block: Waves) -> None:
+        outputs, scores = self._try(block, "test", self.network)
+        self.log_mean("test/nrmse", _worst(scores))
+        drift = torch.stack([score.period_error for score in scores])
+        self.log_mean("test/period_error", drift[drift.abs().argmax()][None])
+        for pattern, score in enumerate(scores if self.patterns > 1 else (), 1):
+            self.log_mean(f"test/nrmse_{pattern}", score.nrmse[None])
+        self.shown = block.values.cpu(), _restored(outputs, block.values).cpu(), scores
+        self.disperse(lambda network: _worst(self._try(block, "test", network)[1]))
+
+    def predict_step(self, block: Waves) -> Tensor:
+        return _restored(self._try(block, "test", self.network)[0], block.values)
+
+    def write_predictions(self, blocks: list[Tensor], folder: Path) -> Path:
+        columns = blocks[0].transpose(0, 1).flatten(1).tolist()
+        rows = [["step", *(f"output_{n + 1}" for n in range(len(columns[0])))]]
+        rows += [[str(step), *(f"{x:.6g}" for x in row)] for step, row in enumerate(columns)]
+        write_text(folder / "generated.csv", "".join(",".join(row) + "\n" for row in rows))
+        return folder / "generated.csv"
+
+    def figures(self) -> dict[str, Figure]:
+        targets, outputs, scores = self.shown
+        period, channels = targets.shape[1:]
+        pairs = [(p, c) for p in range(self.patterns) for c in range(channels)][:MOST_DRAWN]
+        figure = Figure(figsize=(10, 0.6 + 2.2 * len(pairs)), layout="constrained")
+        for axes, (p, c) in zip(
+            figure.subplots(len(pairs), squeeze=False).flat, pairs, strict=True
+        ):
+            steps = torch.arange(outputs.shape[1])
+            wanted = targets[p, (steps + round(float(scores[p].shifts[0]))) % period, c]
+            axes.plot(
+                wanted.numpy(),
+                "C2",
+                linewidth=3,
+                label="Target, in phase at the first scored period",
+            )
+            axes.plot(outputs[p, :, c].numpy(), "C3", linewidth=1, label="Free run")
+            switched = f"After a switch to pattern {p + 1}: " * (self.patterns > 1)
+            axes.set(xlabel="Step", title=f"{switched}NRMSE {scores[p].nrmse:.3f}")
+        figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=2)
+        return super().figures() | {"output": figure}
+
+    def _choice(self, pattern: int, steps: int) -> Tensor:
+        return torch.eye(self.patterns)[pattern, : self.network.inputs].expand(steps, -1)
+
+    def _try(
+        self, block: Waves, split: str, network: Reservoir
+    ) -> tuple[Tensor, list[PeriodicScore]]:
+        period = block.values.shape[1]
+        skipped = SETTLING_PERIODS * period * (self.patterns > 1)
+        steps = skipped + FREE_PERIODS[split] * period
+        outputs = torch.stack([self(steps, pattern, network) for pattern in range(self.patterns)])
+        pairs = zip(outputs[:, skipped:], _standard(block.values), strict=True)
+        return outputs, [score_periods(*pair) for pair in pairs]
+
+
+def _standard(waves: Tensor) -> Tensor:
+    return (waves - waves.mean(1, True)) / waves.std(1, correction=0, keepdim=True)
+
+
+def _restored(scores: Tensor, waves: Tensor) -> Tensor:
+    return scores * waves.std(1, correction=0, keepdim=True) + waves.mean(1, True)
+
+
+def _worst(scores: list[PeriodicScore]) -> Tensor:
+    return torch.stack([score.nrmse for score in scores]).max()[None]
