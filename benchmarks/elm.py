@@ -1,6 +1,7 @@
 """The readout's training beside eager PyTorch, and cochleagrams beside the lyon package."""
 
 import time
+from collections.abc import Callable
 from functools import partial
 
 import torch
@@ -18,8 +19,21 @@ HIDDEN, EXAMPLES = 1200, 50_000
 
 
 @torch.inference_mode()
-def eager(features: Tensor, labels: Tensor, layer: MemristiveLinear) -> Tensor:
-    """The paper's rule on nominal devices, in place. Returns the weights up to a factor."""
+def plain(features: Tensor, labels: Tensor, layer: MemristiveLinear) -> Tensor:
+    """The paper's rule on nominal devices, as it reads. Returns the weights up to a factor."""
+    m, positive, negative = layer.crossbar.memristor, layer.crossbar.g_pos, layer.crossbar.g_neg
+    step = (m.g_max - m.g_min) / 127
+    for hidden, target in zip(features, 2 * torch.eye(10)[labels] - 1, strict=True):
+        wrong = target * ((positive - negative) @ hidden) <= 0
+        change = torch.outer(step * target * wrong, hidden)
+        positive.add_(change).clamp_(m.g_min, m.g_max)
+        negative.sub_(change).clamp_(m.g_min, m.g_max)
+    return positive - negative
+
+
+@torch.inference_mode()
+def tuned(features: Tensor, labels: Tensor, layer: MemristiveLinear) -> Tensor:
+    """The same with the weights cached, the test in Python, and only the wrong rows touched."""
     m, crossbar = layer.crossbar.memristor, layer.crossbar
     step = (m.g_max - m.g_min) / 127
     positive, negative, weight = crossbar.g_pos, crossbar.g_neg, crossbar.g_pos - crossbar.g_neg
@@ -35,16 +49,15 @@ def eager(features: Tensor, labels: Tensor, layer: MemristiveLinear) -> Tensor:
     return weight
 
 
-def train(features: Tensor, labels: Tensor, natively: bool) -> tuple[float, float]:
+def native(features: Tensor, labels: Tensor, layer: MemristiveLinear) -> Tensor:
+    SignDelta(layer).learn(features, labels)
+    return layer.crossbar.weight()
+
+
+def train(features: Tensor, labels: Tensor, rule: Callable[..., Tensor]) -> tuple[float, float]:
     layer = MemristiveLinear(HIDDEN, 10, False, programming=PULSES, init_scale=0)
     start = time.perf_counter()
-    if natively:
-        SignDelta(layer).learn(features[:EXAMPLES], labels[:EXAMPLES])
-    weight = (
-        layer.crossbar.weight()
-        if natively
-        else eager(features[:EXAMPLES], labels[:EXAMPLES], layer)
-    )
+    weight = rule(features[:EXAMPLES], labels[:EXAMPLES], layer)
     seconds, answers = time.perf_counter() - start, (features[EXAMPLES:] @ weight.T).argmax(1)
     return seconds, float((answers == labels[EXAMPLES:]).float().mean())
 
@@ -67,10 +80,8 @@ def run(repeats: int) -> str:
     images = ImageRows().splits["train"]
     data = TemporalProjection(28, HIDDEN, frames=28)(images.frames / 255), images.labels
     signals = [read_audio(recording.path, 8000) for recording in SpeechData().recordings[::5]]
-    readouts = {
-        "Eager PyTorch": partial(train, *data, False),
-        "Native": partial(train, *data, True),
-    }
+    rules = {"Eager PyTorch": plain, "The same, hand-tuned": tuned, "Native": native}
+    readouts = {name: partial(train, *data, rule) for name, rule in rules.items()}
     ears = {"lyon": partial(listen, signals, False), "Native": partial(listen, signals, True)}
     return "\n\n".join(
         [

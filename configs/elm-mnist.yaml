@@ -2,8 +2,12 @@
 task: elm-images
 trainer:
   max_epochs: 1
+data:
+  validation: 0
 model:
-  hidden: 4000
+  hidden: 12000
+  projection: binary
+  margin: 1
   share: 0.15
   memristor: {preset: tbfe, spread: 0.1}
   programming: {pair: one}  # half the paper's step, so twice as many of them fit the range

@@ -49,11 +49,11 @@ class MotionGenerator(GeneratorTask):
         gain: float = 1.5,
         density: float = 1.0,
         feedback: bool = False,
-        step_size: float = 0.1,
-        alpha: float = 3.0,
+        step_size: float = 0.17,
+        alpha: float = 1.5,
         every: int = 2,
-        noise: float = 0.005,
-        amplitude: float = 0.25,
+        noise: float = 0.0015,
+        amplitude: float = 0.3,
         dispersion_seeds: int = 5,
     ) -> None:
         super().__init__()

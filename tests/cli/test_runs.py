@@ -79,7 +79,7 @@ def test_a_killed_run_resumes_in_a_new_process_bit_for_bit(cli, toy):
             time.sleep(0.02)
         job.kill()
     epochs = f"--trainer.max_epochs={torch.load(checkpoint, weights_only=True)['epoch'] + 3}"
-    python(*command[1:4], "--ckpt_path", checkpoint, epochs, OMP_NUM_THREADS="1")
+    python(*command[1:4], "--ckpt_path", checkpoint, epochs, OMP_NUM_THREADS="3")
     resumed = torch.load("runs/mnist/version_1/last.ckpt", weights_only=True)["state_dict"]
     assert_same_state(resumed, cli("fit", *toy, *RANDOM, epochs).state)
 

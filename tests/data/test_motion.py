@@ -90,7 +90,7 @@ def test_real_captures_stand_on_their_feet(real_data, name, frames):
     assert (
         abs(np.minimum(ends["ltoes"], ends["rtoes"])[:, 1].min())
         < 2
-        < 15
+        < 12
         < ends["head"][:, 1].min()
     )
 

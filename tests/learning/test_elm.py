@@ -83,7 +83,7 @@ def test_training_matches_reference_on_any_threads(programming, margin, rival, u
     assert (
         layer.crossbar.pulses.equal(theirs.readout.crossbar.pulses) and layer.crossbar.pulses.any()
     )
-    with with_threads(1):
+    with with_threads(torch.get_num_threads() + 1):
         single.learn(*examples)
     assert_same_state(single.state_dict(), ours.state_dict())
 

@@ -113,7 +113,7 @@ def test_force_matches_reference_on_any_threads(shape, device, programming):
         assert (same & ((a.remainder - b.remainder).abs() < 1e-4)).float().mean() > 0.97
         assert a.writes == b.writes == (0 if name == "recurrent" and network.feedback else 4)
     assert device is None or network.readout.crossbar.pulses.any()
-    with with_threads(1):
+    with with_threads(torch.get_num_threads() + 1):
         train(single)
     assert_same_state(single.state_dict(), ours.state_dict())
 

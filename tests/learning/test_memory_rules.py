@@ -130,7 +130,7 @@ def test_the_fused_path_equals_the_autograd_path_on_any_threads(rule, kind, memr
     torch.testing.assert_close(a.weight(), b.weight(), atol=1e-4, rtol=0)
     assert a.pulses.equal(b.pulses) and a.writes == b.writes and not a.g_pos.equal(old.g_pos)
 
-    with with_threads(1):
+    with with_threads(torch.get_num_threads() + 1):
         descent.natively(single, *lesson)
     assert_same_state(single.state_dict(), ours.state_dict())
 
