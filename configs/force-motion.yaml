@@ -4,4 +4,4 @@ trainer:
   max_epochs: 12
 model:
   memristor: feox-fine
-  max_weight: 0.27
+  max_weight: 0.23

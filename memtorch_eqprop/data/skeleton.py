@@ -72,7 +72,7 @@ def finite_numbers(words: Sequence[str]) -> list[float]:
 
 def read_skeleton(path: Path) -> Skeleton:
     bones = {"root": Bone(channels=list(_CHANNELS[:6]))}
-    bone, section, radians, number = bones["root"], "", False, 0
+    bone, section, radians, number = bones["root"], "", False, 1
     for number, (key, *rest) in words_by_line(path, MEGABYTE):
         try:
             if key.startswith(":"):

@@ -19,15 +19,12 @@ def read_table(path: Path) -> np.ndarray:
     lines = [(n, line) for n, line in enumerate(read_text(path, LIMIT).split("\n"), 1)]
     lines = [(n, line) for n, line in lines if line.strip(" \t,;") and line.lstrip()[:2] != "# "]
     separator = _separator([line for _, line in lines], path)
+    width = len(_cells(lines[-1][1], separator)) if lines else 0
     rows: list[list[float]] = []
     for number, line in lines:
         cells = _cells(line, separator)
         values = [_number(cell) for cell in cells]
-        if (
-            not rows
-            and None in values
-            and 2 * values.count(None) > len(values) - (values[0] is None)
-        ):
+        if not rows and _is_heading(cells, values, width):
             continue
         for column, (cell, value) in enumerate(zip(cells, values, strict=True), 1):
             if value is None or not math.isfinite(value):
@@ -44,6 +41,13 @@ def read_table(path: Path) -> np.ndarray:
     if not rows:
         raise InputError(f"{path} holds no row of numbers. Save a column of values as CSV.")
     return np.array(rows)
+
+
+def _is_heading(cells: list[str], values: list[float | None], width: int) -> bool:
+    """A line of the table's width that mixes words and numbers is a faulty row, not a heading."""
+    numbered = cells[0] == "" and values[1:] == list(range(len(cells) - 1))  # as pandas writes it
+    words = values.count(None)
+    return words == len(cells) or numbered or (words > 0 and len(cells) != width)
 
 
 def _separator(lines: list[str], path: Path) -> str | None:

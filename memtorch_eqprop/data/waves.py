@@ -91,6 +91,10 @@ def _read_columns(path: Path) -> np.ndarray:
     columns = table if len(table) == 1 else table.T
     if columns.shape[1] < 4:
         raise InputError(f"{path} has {columns.shape[1]} samples. Give at least 4, one to a line.")
+    if (np.diff(columns[1:]) > 0).all(1).any():
+        raise InputError(
+            f"A later column of {path} only rises, like time. Put it first, or remove it."
+        )
     gaps = np.diff(columns[0])
     if len(columns) > 1 and (gaps > 0).all():
         if gaps.max() > 1.5 * gaps.min():

@@ -50,10 +50,10 @@ class MotionGenerator(GeneratorTask):
         density: float = 1.0,
         feedback: bool = False,
         step_size: float = 0.17,
-        alpha: float = 1.5,
+        alpha: float = 2.0,
         every: int = 2,
-        noise: float = 0.0015,
-        amplitude: float = 0.3,
+        noise: float = 0.001,
+        amplitude: float = 0.28,
         dispersion_seeds: int = 5,
     ) -> None:
         super().__init__()

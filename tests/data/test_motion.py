@@ -117,6 +117,7 @@ def test_signals_as_people_save_them(tmp_path, text):
     [
         ("a\n1\nn/a\n", "line 3: 'n/a' in column 1"),
         ("0.1,2\n0.3\n0.4,1\n", "line 2: 1 values"),
+        ("t,y\nn/a,0.5\n1,2.5\n", "line 2: 'n/a' in column 1"),
         ("0,5\n1,25\n", "decimal comma"),
         ("only words\n", "no row of numbers"),
     ],
