@@ -91,6 +91,8 @@ class Reservoir(nn.Module):
             )
 
         mask = torch.rand(units, units) < density if density < 1 else None
+        if mask is not None and not mask.any():
+            raise InputError(f"A density of {density:g} leaves no synapse. Raise it.")
         self.recurrent = on_devices(deviation * torch.randn(units, units), limit, mask)
         self.readout = on_devices(torch.zeros(outputs, units), limit)
         sources = inputs + outputs * feedback

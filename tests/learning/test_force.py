@@ -138,6 +138,8 @@ def test_bad_sequences_send_no_pulse():
         with pytest.raises(ValueError, match=message):
             rule.learn(target, input)
     assert not rule.network.readout.crossbar.pulses.any()
+    with pytest.raises(ValueError, match="leaves no synapse"):
+        Reservoir(5, density=1e-9)
 
 
 @needs_kernels
