@@ -67,13 +67,11 @@ static std::tuple<Tensor, Tensor, Tensor> train_eqprop(
   p.free = unpack<Dynamics>(free, "free");
   p.nudged = unpack<Dynamics>(nudged, "nudged");
   Tensor output = empty(input, {p.samples, p.sizes.back()}), residual = empty(input, {p.samples});
-  Tensor failed = empty<int64_t>(input, {});
   p.output = pointer(output, {p.samples, p.sizes.back()}, "output");
   p.residual = pointer(residual, {p.samples}, "residual");
   std::fill_n(p.output, output.numel(), NAN);  // for the samples after a failure
   std::fill_n(p.residual, p.samples, NAN);
-  *pointer<int64_t>(failed, {}, "failed") = memtorch::train_eqprop(p);
-  return {output, residual, failed};
+  return {output, residual, counted(input, memtorch::train_eqprop(p))};
 }
 
 STABLE_TORCH_LIBRARY_FRAGMENT(memtorch_eqprop, m) {

@@ -16,8 +16,8 @@ _DECIMAL_COMMA = re.compile(r"[-+]?\d+(,\d+([eE][-+]?\d+)?)?")
 
 def read_table(path: Path) -> np.ndarray:
     """The numbers, of shape (rows, columns). Lines above the first row of numbers are headings."""
-    lines = [(n, line) for n, line in enumerate(read_text(path, LIMIT).split("\n"), 1)]
-    lines = [(n, line) for n, line in lines if line.strip(" \t,;") and line.lstrip()[:2] != "# "]
+    numbered = enumerate(read_text(path, LIMIT).split("\n"), 1)
+    lines = [(n, line) for n, line in numbered if line.strip(" \t,;") and line.lstrip()[:2] != "# "]
     separator = _separator([line for _, line in lines], path)
     width = len(_cells(lines[-1][1], separator)) if lines else 0
     rows: list[list[float]] = []
@@ -57,11 +57,8 @@ def _separator(lines: list[str], path: Path) -> str | None:
         return found
     if all(_DECIMAL_COMMA.fullmatch(cell) for line in data for cell in line.split()):
         # Either whole numbers in two columns, or decimal commas.
-        headings = [line for line in lines if line.strip() not in data[:1]][:1]
         titled = lines[0].strip() != data[0]
-        if any(" " in line or "," not in line for line in data) or (
-            titled and "," not in headings[0]
-        ):
+        if any(" " in line or "," not in line for line in data) or (titled and "," not in lines[0]):
             return None
         if not titled:
             raise InputError(

@@ -67,15 +67,15 @@ class PatternMemory(MemoryTask):
         check_number("input_scale", input_scale, positive=True)
         check_number("gain", gain, positive=True)
         self.input_scale, size = input_scale, math.prod(shape)
+        if max_weight is None:
+            max_weight = (gain * count if rule in FORMULAS else 12 * math.sqrt(count)) / size
 
         def build(memristor: Memristor | str) -> RecurrentNetwork:
             return (GradientNetwork if rule == "eqprop" else RateNetwork)(
                 size,
                 memristor=memristor,
                 programming=programming,
-                max_weight=(gain * count if rule in FORMULAS else 12 * math.sqrt(count)) / size
-                if max_weight is None
-                else max_weight,
+                max_weight=max_weight,
                 band=band,
                 solver=as_solver(solver),
             )
