@@ -8,11 +8,18 @@ from pathlib import Path
 
 import torch
 
-from benchmarks import elm, force, memories, mnist
+from benchmarks import elm, force, layers, memories, mnist, wires
 from memtorch_eqprop._errors import InputError, check_choice, check_number
 from memtorch_eqprop.ops.library import KERNELS
 
-BENCHMARKS = {"mnist": mnist.run, "memories": memories.run, "force": force.run, "elm": elm.run}
+BENCHMARKS = {
+    "mnist": mnist.run,
+    "memories": memories.run,
+    "force": force.run,
+    "elm": elm.run,
+    "layers": layers.run,
+    "wires": wires.run,
+}
 
 
 def processor() -> str:

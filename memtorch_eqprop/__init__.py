@@ -1,18 +1,31 @@
 """Networks that learn on memristors: weights are conductances, and only pulses change them."""
 
-from memtorch_eqprop.crossbar import Programming, usage
+from memtorch_eqprop.crossbar import Programming, Reading, export, usage
 from memtorch_eqprop.devices import Memristor
 from memtorch_eqprop.learning import EqProp
 from memtorch_eqprop.networks import HopfieldNetwork, Solver
-from memtorch_eqprop.nn import MemristiveLinear, in_situ
+from memtorch_eqprop.nn import (
+    MemristiveConv1d,
+    MemristiveConv2d,
+    MemristiveConv3d,
+    MemristiveLinear,
+    convert,
+    in_situ,
+)
 
 __all__ = [
     "EqProp",
     "HopfieldNetwork",
+    "MemristiveConv1d",
+    "MemristiveConv2d",
+    "MemristiveConv3d",
     "MemristiveLinear",
     "Memristor",
     "Programming",
+    "Reading",
     "Solver",
+    "convert",
+    "export",
     "in_situ",
     "usage",
 ]

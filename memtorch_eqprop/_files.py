@@ -98,6 +98,11 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
         partial.unlink(missing_ok=True)
 
 
+def as_cell(text: str) -> str:
+    """Text for a CSV file. A spreadsheet would run a cell that starts like a formula."""
+    return "'" * text.startswith(tuple("=+-@\t\r")) + text
+
+
 def write_text(path: Path, text: str) -> None:
     with replacing(path) as file:
         file.write(text.encode())

@@ -8,10 +8,24 @@ static void program(Tensor request, Tensors tensors, Numbers settings, Shape cou
                     pointer(request, shape, "request"));
 }
 
-STABLE_TORCH_LIBRARY_FRAGMENT(memtorch_eqprop, m) {
-  m.def("program(Tensor request, Tensor(a!)[] crossbar, float[] settings, int[] counters) -> ()");
+static Tensor follow(Tensor weight, Tensor baseline, Tensors tensors, Numbers settings,
+                     Shape counters) {
+  const Shape shape(weight.sizes().begin(), weight.sizes().end());
+  return counted(weight, memtorch::follow(crossbar(tensors, settings, counters, shape),
+                                          pointer(weight, shape, "weight"),
+                                          pointer(baseline, shape, "baseline")));
 }
 
-STABLE_TORCH_LIBRARY_IMPL(memtorch_eqprop, CPU, m) { m.impl("program", TORCH_BOX(&program)); }
+STABLE_TORCH_LIBRARY_FRAGMENT(memtorch_eqprop, m) {
+  m.def("program(Tensor request, Tensor(a!)[] crossbar, float[] settings, int[] counters) -> ()");
+  m.def(
+      "follow(Tensor(a!) weight, Tensor(b!) baseline, Tensor(c!)[] crossbar, float[] settings, "
+      "int[] counters) -> Tensor");
+}
+
+STABLE_TORCH_LIBRARY_IMPL(memtorch_eqprop, CPU, m) {
+  m.impl("program", TORCH_BOX(&program));
+  m.impl("follow", TORCH_BOX(&follow));
+}
 
 }  // namespace memtorch::bindings

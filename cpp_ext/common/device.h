@@ -8,7 +8,7 @@
 
 namespace memtorch {
 
-enum Trait { kLow, kHigh, kStep, kSetThreshold, kResetThreshold, kTraits };
+enum Trait { kLow, kHigh, kStep, kSetThreshold, kResetThreshold, kStuck, kTraits };
 
 // Traits are drawn again whenever they are needed, which is quicker than a cache miss.
 struct TraitKeys {
@@ -19,6 +19,7 @@ struct Device {
   double low, high;      // the ends of its range, in siemens
   double steps;          // pulses from one end to the other
   int on_set, on_reset;  // which way each kind of pulse moves it: +1, -1 or 0
+  bool stuck;
 };
 
 MEMTORCH_SHARED double larger(double a, double b) { return a > b ? a : b; }
@@ -51,8 +52,10 @@ MEMTORCH_SHARED Device draw_device(const PulseSettings& s, const TraitKeys& keys
   const double set = s.set_threshold * deviation(s.threshold_spread, keys.of[kSetThreshold], index);
   const double reset =
       s.reset_threshold * deviation(s.threshold_spread, keys.of[kResetThreshold], index);
-  d.on_set = response(s.unipolar, s.set_voltage, set, reset);
-  d.on_reset = response(s.unipolar, s.reset_voltage, set, reset);
+  const double draw = s.stuck_low || s.stuck_high ? uniform(keys.of[kStuck], index) : 0;
+  d.stuck = draw < s.stuck_low || draw >= 1 - s.stuck_high;
+  d.on_set = d.stuck ? 0 : response(s.unipolar, s.set_voltage, set, reset);
+  d.on_reset = d.stuck ? 0 : response(s.unipolar, s.reset_voltage, set, reset);
   return d;
 }
 

@@ -19,6 +19,7 @@ struct Write {
   float gate;        // a pending change no larger than this sends no pulse
   bool random_gate;  // each pair scales the gate by its own uniform number
   bool remembers;    // what is not sent is kept for the next write
+  bool linear;       // every pulse moves a device by its own one step, the way that it is meant to
 };
 
 struct Pair {
@@ -45,6 +46,10 @@ MEMTORCH_SHARED Write begin_write(const PulseSettings& s, uint64_t seed, uint64_
   w.gate = static_cast<float>(gate * w.weight_step);
   w.random_gate = s.policy == kStochastic;
   w.remembers = s.policy == kAccumulate || s.policy == kVerify;
+  w.linear = !s.nonlinearity_up && !s.nonlinearity_down && !s.asymmetry && !s.threshold_spread &&
+             !s.cycle_noise && !s.stuck_low && !s.stuck_high &&
+             response(s.unipolar, s.set_voltage, s.set_threshold, s.reset_threshold) == 1 &&
+             response(s.unipolar, s.reset_voltage, s.set_threshold, s.reset_threshold) == -1;
   return w;
 }
 
@@ -65,7 +70,8 @@ MEMTORCH_SHARED void pulse_side(const Write& w, Pair& p, int side, double pulses
 MEMTORCH_SHARED double room(const Write& w, const Pair& p, int side, double direction) {
   const Device& d = p.device[side];
   const double gap = (direction > 0) == (side == 0) ? d.high - p.g[side] : p.g[side] - d.low;
-  return gap > 1e-6 * d.high ? gap / w.device_step : 0;  // the margin covers float32's rounding
+  // The margin covers float32's rounding.
+  return gap > 1e-6 * d.high && !d.stuck ? gap / w.device_step : 0;
 }
 
 // Moves the weight by `steps`. With `spill`, pulses that a device has no room for go to its
@@ -102,7 +108,8 @@ MEMTORCH_SHARED double verify(const Write& w, Pair& p, double target) {
 MEMTORCH_SHARED void recover(const Write& w, Pair& p, double direction) {
   const double positive = room(w, p, 0, direction), negative = room(w, p, 1, direction);
   const double retreat = floor((positive + negative) / 2 + kSlack);
-  if ((positive > 0 && negative > 0) || retreat < 1) return;
+  if ((positive > 0 && negative > 0) || retreat < 1 || p.device[0].stuck || p.device[1].stuck)
+    return;
   const double difference = p.g[0] - p.g[1];
   const double pulses = copysign(retreat, positive > 0 ? direction : -direction);
   pulse_side(w, p, 0, pulses, kRetreat);
@@ -120,25 +127,29 @@ MEMTORCH_SHARED double quantise(const Write& w, uint32_t index, double wanted) {
   return floor(wanted + kSlack);
 }
 
-// What a blind policy keeps of a pending weight change that has passed the gate.
-MEMTORCH_SHARED double blind_remainder(const Write& w, uint32_t index, double pending) {
+struct Plan {
+  double steps, remainder;
+};
+
+// What a blind policy sends and keeps of a pending weight change that has passed the gate.
+MEMTORCH_SHARED Plan plan(const Write& w, uint32_t index, double pending) {
   const double wanted = pending / w.weight_step;
-  return w.remembers ? (wanted - copysign(quantise(w, index, fabs(wanted)), wanted)) * w.weight_step
-                     : 0;
+  const double steps = copysign(quantise(w, index, fabs(wanted)), wanted);
+  return {steps, w.remembers ? (wanted - steps) * w.weight_step : 0};
 }
 
 // Serves a finite pending weight change that has passed the gate. Returns the remainder to keep.
 MEMTORCH_SHARED double serve(const Write& w, Pair& p, double pending) {
   const PulseSettings& s = w.settings;
-  const double wanted = pending / w.weight_step;
   if (s.policy == kVerify) {
+    const double wanted = pending / w.weight_step;
     const double miss = verify(w, p, p.g[0] - p.g[1] + wanted * w.pair_step);
     return clip(miss, -s.tolerance, s.tolerance) * w.weight_step;
   }
-  const double steps = copysign(quantise(w, p.index, fabs(wanted)), wanted);
-  if (s.recover) recover(w, p, wanted);
-  send(w, p, clip(steps, -2 * s.steps, 2 * s.steps), s.recover, kRequested);
-  return blind_remainder(w, p.index, pending);
+  const Plan planned = plan(w, p.index, pending);
+  if (s.recover) recover(w, p, pending);
+  send(w, p, clip(planned.steps, -2 * s.steps, 2 * s.steps), s.recover, kRequested);
+  return planned.remainder;
 }
 
 }  // namespace memtorch

@@ -1,5 +1,6 @@
 #include "cpu/crossbar.h"
 
+#include <atomic>
 #include <cfloat>
 
 namespace memtorch {
@@ -19,29 +20,100 @@ float program_pair(const Crossbar& c, const Write& write, int64_t slot, uint32_t
   return static_cast<float>(remainder);
 }
 
-void program(const Crossbar& c, const float* request) {
+void program_pairs(const Crossbar& c, const Write& write, const uint32_t* indices, Entry* crossings,
+                   int64_t count) {
+  // The pairs are gathered side by side, a batch at a time, for the vector form of the model.
+  constexpr int64_t kBatch = 64;
+  const bool blind = c.settings.policy != kVerify;
+  for (int64_t i = 0; i < std::min(kBatch, count); ++i) c.prefetch(indices[i]);
+  for (int64_t first = 0; first < count; first += kBatch) {
+    const int64_t size = std::min(kBatch, count - first);
+    float g_pos[kBatch] = {}, g_neg[kBatch] = {}, steps[kBatch] = {}, weights[kBatch],
+          pending[kBatch];
+    int32_t pulses[2][kBatch] = {};
+    uint32_t index[kBatch] = {}, left[kBatch];
+    for (int64_t i = 0; i < size; ++i) {
+      if (first + kBatch + i < count) c.prefetch(indices[first + kBatch + i]);
+      float& value = crossings[first + i].value;
+      index[i] = indices[first + i], pending[i] = value;
+      g_pos[i] = c.g_pos[index[i]], g_neg[i] = c.g_neg[index[i]];
+      if (!std::isfinite(value)) {
+        value = 0;
+      } else if (write.linear && blind) {
+        const Plan planned = plan(write, index[i], value);
+        steps[i] = planned.steps, value = planned.remainder;
+      } else {
+        value = program_pair(c, write, index[i], index[i], value);
+      }
+    }
+    if (!write.linear || !blind) continue;
+    const PairRun run{g_pos, g_neg, weights, {pulses[0], pulses[1]}, steps, 0, size, 0, 0, index};
+    const int64_t unusual = simd().pulse_linearly(write, run, left);
+    for (int64_t i = 0; i < size; ++i) {
+      c.g_pos[index[i]] = g_pos[i], c.g_neg[index[i]] = g_neg[i];
+      c.pulses[index[i]] += pulses[0][i], c.pulses[c.pairs + index[i]] += pulses[1][i];
+    }
+    for (int64_t i = 0; i < unusual; ++i) {
+      program_pair(c, write, index[left[i]], index[left[i]], pending[left[i]]);
+    }
+  }
+}
+
+constexpr int64_t kChunk = 2048;  // pairs that stay in the nearest cache while they are served
+
+// Calls visit(first pair, number of pairs) for every chunk, in parallel.
+static void for_each_chunk(const Crossbar& c, auto visit) {
+  const auto share = [&](int64_t begin, int64_t end) {
+    for (int64_t first = begin * kChunk; first < end * kChunk; first += kChunk) {
+      visit(first, std::min(kChunk, c.pairs - first));
+    }
+  };
+  const int64_t chunks = divide_up(c.pairs, kChunk);
+  chunks > 2 ? parallel_for(chunks, share) : share(0, chunks);
+}
+
+static void program_chunk(const Crossbar& c, const Write& write, int64_t first, int64_t size,
+                          const float* request) {
   if (c.ideal()) {
-    for (int64_t i = 0; i < c.pairs; ++i) {
-      if (std::isfinite(request[i])) c.hold_exactly(i, c.read(i) + request[i]);
+    for (int64_t i = 0; i < size; ++i) {
+      if (std::isfinite(request[i])) c.hold_exactly(first + i, c.read(first + i) + request[i]);
     }
     return;
   }
-  constexpr int64_t kChunk = 4096;
+  Entry crossings[kChunk];
+  uint32_t indices[kChunk];
+  const int64_t count = simd().screen(request, write.remembers ? c.remainder + first : nullptr,
+                                      size, gate_of(write), first, crossings);
+  for (int64_t i = 0; i < count; ++i) indices[i] = first + crossings[i].position;
+  program_pairs(c, write, indices, crossings, count);
+  for (int64_t i = 0; i < count; ++i) c.remainder[indices[i]] = crossings[i].value;
+}
+
+void program(const Crossbar& c, const float* request) {
   const Write write = begin_write(c.settings, c.seed, c.writes);
-  parallel_for(divide_up(c.pairs, kChunk), [&](int64_t begin, int64_t end) {
-    Entry crossings[kChunk];
-    for (int64_t first = begin * kChunk; first < end * kChunk; first += kChunk) {
-      const int64_t count =
-          simd().screen(request + first, write.remembers ? c.remainder + first : nullptr,
-                        std::min(kChunk, c.pairs - first), gate_of(write), first, crossings);
-      for (int64_t i = 0; i < count; ++i) {
-        const auto [position, pending] = crossings[i];
-        const int64_t index = first + position;
-        c.remainder[index] =
-            std::isfinite(pending) ? program_pair(c, write, index, index, pending) : 0;
-      }
-    }
+  for_each_chunk(c, [&](int64_t first, int64_t size) {
+    program_chunk(c, write, first, size, request + first);
   });
+}
+
+int64_t follow(const Crossbar& c, float* weight, float* baseline) {
+  std::atomic<bool> any = false, finite = true;
+  for_each_chunk(c, [&](int64_t first, int64_t size) {
+    float request[kChunk];
+    const float largest = simd().subtract(weight + first, baseline + first, 1, size, request);
+    if (largest != 0 && !any) any = true;
+    if (!std::isfinite(largest)) finite = false;
+  });
+  if (!any) return 0;
+  const Write write = begin_write(c.settings, c.seed, c.writes);
+  for_each_chunk(c, [&](int64_t first, int64_t size) {
+    float request[kChunk];
+    simd().subtract(weight + first, baseline + first, 1, size, request);
+    if (finite) program_chunk(c, write, first, size, request);
+    simd().subtract(c.g_pos + first, c.g_neg + first, c.settings.gain, size, weight + first);
+    std::copy_n(weight + first, size, baseline + first);
+  });
+  return finite ? 1 : -1;
 }
 
 OpenCrossbar::OpenCrossbar(const Crossbar& crossbar, int64_t rows, int64_t columns, bool transposed)
@@ -59,7 +131,6 @@ void OpenCrossbar::begin_write() {
 }
 
 void OpenCrossbar::program(int64_t panel, SparseView left, const float* right, int64_t stride) {
-  constexpr int64_t kLookAhead = 4;
   thread_local std::vector<Entry> scratch;
   if (std::ssize(scratch) < weights.rows * kPanel) scratch.resize(weights.rows * kPanel);
   Entry* crossings = scratch.data();
@@ -79,17 +150,17 @@ void OpenCrossbar::program(int64_t panel, SparseView left, const float* right, i
     failed_[panel] = true;
     return;
   }
-  const auto index_of = [&](int64_t i) {
+  thread_local std::vector<uint32_t> indices;
+  indices.resize(count);
+  for (int64_t i = 0; i < count; ++i) {
     const uint32_t position = crossings[i].position;
-    return pairs.first + position / kPanel * pairs.per_row + position % kPanel * pairs.per_column;
-  };
-  for (int64_t i = -kLookAhead; i < count; ++i) {
-    if (i + kLookAhead < count) crossbar_.prefetch(index_of(i + kLookAhead));
-    if (i < 0) continue;
-    const float remainder =
-        program_pair(crossbar_, write_, index_of(i), index_of(i), crossings[i].value);
-    if (pending) pending[crossings[i].position] = remainder;
-    weights[panel][crossings[i].position] = crossbar_.read(index_of(i));
+    indices[i] =
+        pairs.first + position / kPanel * pairs.per_row + position % kPanel * pairs.per_column;
+  }
+  program_pairs(crossbar_, write_, indices.data(), crossings, count);
+  for (int64_t i = 0; i < count; ++i) {
+    if (pending) pending[crossings[i].position] = crossings[i].value;
+    weights[panel][crossings[i].position] = crossbar_.read(indices[i]);
   }
 }
 

@@ -40,8 +40,17 @@ inline Gate gate_of(const Write& w) { return {w.gate, w.random_gate, w.rounding_
 float program_pair(const Crossbar& crossbar, const Write& write, int64_t slot, uint32_t index,
                    float pending);
 
+// The same for many pairs, each stored at its index. Turns each finite pending change into its
+// remainder, and any other into zero.
+void program_pairs(const Crossbar& crossbar, const Write& write, const uint32_t* indices,
+                   Entry* crossings, int64_t count);
+
 // One write. Requests that are not finite send nothing.
 void program(const Crossbar& crossbar, const float* request);
+
+// Requests weight - baseline, and then sets both to what the devices hold. Returns the number of
+// writes: 0 if they were equal, and -1 if the request was not finite, of which nothing is sent.
+int64_t follow(const Crossbar& crossbar, float* weight, float* baseline);
 
 // A crossbar held open for many writes, with its weights read into panels. Each pulse goes to the
 // conductances, and the pair is then read again.

@@ -4,14 +4,6 @@
 
 namespace memtorch {
 
-// Whether simd().pulse_linearly describes these devices and their controller.
-static bool is_linear(const PulseSettings& s) {
-  return !s.nonlinearity_up && !s.nonlinearity_down && !s.asymmetry && !s.threshold_spread &&
-         !s.cycle_noise &&
-         response(s.unipolar, s.set_voltage, s.set_threshold, s.reset_threshold) == 1 &&
-         response(s.unipolar, s.reset_voltage, s.set_threshold, s.reset_threshold) == -1;
-}
-
 // Calls visit(slot in the copy, index in the tensors) for every pair, in parallel.
 template <class Visit>
 void RankOneCrossbar::for_each(Visit visit) {
@@ -32,7 +24,6 @@ RankOneCrossbar::RankOneCrossbar(const Crossbar& c, int64_t rows, int64_t column
       copy_{g_pos_.data(), g_neg_.data(), remainder_.data(), pulses_.data(), slots_,
             c.settings,    c.seed,        c.writes},
       masked_(present),
-      linear_(is_linear(c.settings)),
       write_(),
       by_column_(1, weights.columns),
       remainders_(groups < weights.columns ? groups : 0, weights.rows),
@@ -87,7 +78,7 @@ void RankOneCrossbar::begin_write(const float* by_row, const float* by_group) {
                                         weights.rows, gate_of(write_), 0, found.data());
     crossings_[g].assign(found.begin(), found.begin() + count);
     for (const auto [row, pending] : crossings_[g])
-      remainder[row] = blind_remainder(write_, 0, pending);
+      remainder[row] = plan(write_, 0, pending).remainder;
   }
 }
 
@@ -103,7 +94,7 @@ void RankOneCrossbar::send(int64_t panel, int64_t row, int64_t begin, int64_t en
   const int64_t first = panel * kPanel, at = slot(row, first);
   uint32_t left[kPanel];
   int64_t count = 0;
-  if (linear_) {
+  if (write_.linear) {
     const PairRun run{copy_.g_pos + at,
                       copy_.g_neg + at,
                       weights[0] + at,
@@ -112,10 +103,11 @@ void RankOneCrossbar::send(int64_t panel, int64_t row, int64_t begin, int64_t en
                       begin,
                       end,
                       uint32_t(index(row, first)),
-                      uint32_t(weights.per_column)};
+                      uint32_t(weights.per_column),
+                      nullptr};
     count = simd().pulse_linearly(write_, run, left);
   }
-  for (int64_t c = begin; !linear_ && c < end; ++c) {
+  for (int64_t c = begin; !write_.linear && c < end; ++c) {
     if (steps[c] != 0) left[count++] = c;
   }
   for (const uint32_t c : std::span(left, count)) serve_pair(row, first + c, pending(c));
@@ -134,8 +126,7 @@ void RankOneCrossbar::serve_group(int64_t panel, int64_t group) {
     }
     const int64_t row = crossings[i].position;
     const float pending = crossings[i].value;
-    const float whole =
-        std::copysign(quantise(write_, 0, std::abs(pending / write_.weight_step)), pending);
+    const float whole = plan(write_, 0, pending).steps;
     const float* present = present_.data() + (masked_ ? slot(row, panel * kPanel) : 0);
     for (int64_t c = begin; c < end; ++c) steps[c] = masked_ ? whole * present[c] : whole;
     send(panel, row, begin, end, steps, [=](int64_t) { return pending; });

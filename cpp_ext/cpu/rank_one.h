@@ -51,7 +51,7 @@ class RankOneCrossbar {
   Buffer g_pos_, g_neg_, remainder_, present_;
   std::vector<int32_t> pulses_;
   Crossbar copy_;
-  const bool masked_, linear_;
+  const bool masked_;
   bool shared_ = false;
   Write write_;
   const float* by_row_ = nullptr;

@@ -63,13 +63,14 @@ struct Cells {
 // A symmetric matrix is kept as bands of this many rows, each up to the end of its diagonal block.
 constexpr int64_t kBand = 16;
 
-// One row of a panel of pairs, with the steps that those from `begin` to `end` are to take.
+// Pairs that lie side by side, with the steps that those from `begin` to `end` are to take.
 struct PairRun {
   float *g_pos, *g_neg, *weights;
   int32_t* pulses[2];
   const float* steps;
   int64_t begin, end;
-  uint32_t first, stride;  // of the pairs' indices
+  uint32_t first, stride;   // of the pairs' indices
+  const uint32_t* indices;  // or a list of them, if not null
 };
 
 struct Write;
@@ -98,6 +99,9 @@ struct Simd {
   // The same for one panel of the requests left * right, which never reach memory.
   int64_t (*screen_product)(SparseView left, const float* right, int64_t stride, float* pending,
                             Gate gate, PairIndexing pairs, Entry* out);
+
+  // out = scale * (a - b). Returns its largest magnitude, which is NaN if any is.
+  float (*subtract)(const float* a, const float* b, float scale, int64_t count, float* out);
 
   // out[s] = bias + weights * state[s], for up to kTile samples.
   void (*feed_up)(int samples, PanelView weights, const float* bias, const float* const* state,

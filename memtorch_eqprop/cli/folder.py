@@ -12,6 +12,7 @@ import yaml
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.utilities import rank_zero_only
 from PIL import Image
 from tensorboard.compat.proto.summary_pb2 import Summary
 
@@ -48,7 +49,13 @@ class RunFolder(Checkpoint):
         self.metrics: dict[str, float] = {}
         self.seconds = 0.0  # of training, including that before a resume
         self._clock = self._saved = 0.0
-        write_text(path / "config.yaml", yaml.safe_dump(config, sort_keys=False))
+        rank_zero_only(write_text)(path / "config.yaml", yaml.safe_dump(config, sort_keys=False))
+
+    @rank_zero_only
+    def discard(self) -> None:
+        """For a run that was refused before it began."""
+        (self.path / "config.yaml").unlink()
+        self.path.rmdir()
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._clock = time.perf_counter()
@@ -63,7 +70,8 @@ class RunFolder(Checkpoint):
         last = trainer.should_stop or trainer.global_step == trainer.max_steps
         last |= trainer.current_epoch + 1 == trainer.max_epochs
         # Epochs of a few milliseconds would otherwise spend their time on the disk.
-        if trainer.is_last_batch and (last or time.perf_counter() - self._saved > 1):
+        due = trainer.strategy.broadcast(time.perf_counter() - self._saved > 1)
+        if trainer.is_last_batch and (last or due):
             self._save(trainer)
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -86,6 +94,8 @@ class RunFolder(Checkpoint):
         self.collect(trainer)
         spent = usage(task)
         self.metrics |= {"pulses": spent.pulses, "energy": spent.energy}
+        if spent.read_energy is not None:
+            self.metrics["read_energy"] = spent.read_energy
         self.metrics["train_seconds"] = round(self.seconds, 3)
         plain = {k: v if math.isfinite(v) else None for k, v in sorted(self.metrics.items())}
         write_text(self.path / "metrics.json", json.dumps(plain, indent=2) + "\n")
@@ -99,7 +109,7 @@ class RunFolder(Checkpoint):
             and key.split("/")[1] not in ("error", "cost", "residual")
         }
         rows |= {
-            "writes": str(spent),
+            "devices": str(spent),
             "training": f"{self.seconds:.1f} s",
             "saved in": str(self.path),
         }

@@ -32,6 +32,7 @@ _TITLES = {
     "model.solver": "Relaxation",
     "model.memristor": "Device",
     "model.programming": "Programming",
+    "model.reading": "Reading",
 }
 
 

@@ -21,6 +21,7 @@ class Progress(ProgressBar):
             total=total if 0 < total < float("inf") else None,
             initial=trainer.global_step,
             file=sys.stdout,
+            disable=not trainer.is_global_zero,
             mininterval=0.2 if sys.stdout.isatty() else 10,  # a log file keeps every refresh
             bar_format="{l_bar}{bar}| {elapsed}<{remaining}{postfix}",
         )
@@ -41,4 +42,4 @@ class Progress(ProgressBar):
             self.bar.close()
 
     def disable(self) -> None:
-        """Lightning asks this of all processes but the first. Tasks run in one."""
+        """Lightning asks this of all processes but the first, whose bars never show."""

@@ -13,7 +13,8 @@ from memtorch_eqprop.devices import as_memristor
 from memtorch_eqprop.devices.presets import PRESETS
 from memtorch_eqprop.tasks.checkpoint import stored_config
 
-_GROUPS = ("trainer", "data", "model", "model.memristor", "model.programming", "model.solver")
+_WORDS = ("model.memristor", "model.programming", "model.solver")  # one word can stand for each
+_GROUPS = ("trainer", "data", "model", "model.reading", *_WORDS)
 FILES = ("root", "path", "skeleton")  # the data settings that name a file or folder
 _DEFAULTS = {
     "seed_everything": 0,
@@ -72,7 +73,7 @@ def gather(command: str, arguments: list[str]) -> Settings:
     parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False, exit_on_error=False)
     parser.add_argument("-c", "--config", action="append", default=[])
     parser.add_argument("--ckpt_path")
-    for group in _GROUPS[3:]:
+    for group in _WORDS:
         parser.add_argument(f"--{group}")
     try:
         given, flags = parser.parse_known_args(arguments)
@@ -94,7 +95,7 @@ def gather(command: str, arguments: list[str]) -> Settings:
         if config != resumed:
             settings.name = settings.name or path.stem
             settings.update(read_yaml(path), str(path))
-    for group in _GROUPS[3:]:
+    for group in _WORDS:
         if (word := getattr(given, group)) is not None:
             settings.update({group: word}, f"--{group}")
 

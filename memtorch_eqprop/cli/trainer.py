@@ -10,6 +10,7 @@ import yaml
 from lightning.pytorch import LightningDataModule, Trainer
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.utilities import rank_zero_only
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.utilities.warnings import PossibleUserWarning
 
@@ -19,7 +20,7 @@ from memtorch_eqprop.cli.folder import RunFolder, new_folder
 from memtorch_eqprop.cli.parser import Parser
 from memtorch_eqprop.cli.progress import Progress
 from memtorch_eqprop.cli.settings import FILES, Settings
-from memtorch_eqprop.crossbar import Programming
+from memtorch_eqprop.crossbar import Programming, Reading
 from memtorch_eqprop.devices import Memristor
 from memtorch_eqprop.networks import Solver
 from memtorch_eqprop.tasks.checkpoint import AtomicCheckpointIO
@@ -35,7 +36,12 @@ TASKS: dict[str, tuple[type[Task], type[LightningDataModule]]] = {
     "elm-images": (tasks.SequenceClassifier, data.ImageRows),
     "elm-speech": (tasks.SequenceClassifier, data.SpeechData),
 }
-_RECORDS = {"solver": Solver, "memristor": Memristor, "programming": Programming}
+_RECORDS = {
+    "solver": Solver,
+    "memristor": Memristor,
+    "programming": Programming,
+    "reading": Reading,
+}
 
 
 def run(command: str, description: str, settings: Settings) -> None:
@@ -121,7 +127,11 @@ class RecipeCLI(LightningCLI):
             sizes |= {name: self.settings.trained_with[name] for name in self.task.from_checkpoint}
         self.model = self.task(**self._get(self.config_init, "model"), **sizes)
         self.trainer = self.instantiate_trainer()
-        self.model.check_trainer(self.trainer)
+        try:
+            self.model.check_trainer(self.trainer)
+        except InputError:
+            self.folder.discard()
+            raise
 
     def _instantiate_trainer(self, config: dict[str, Any], callbacks: list[Any]) -> Trainer:
         dumped = self._parser(self.command).dump(self.config[self.command], skip_unset=False)
@@ -130,7 +140,8 @@ class RecipeCLI(LightningCLI):
         for name in FILES:  # so that the checkpoint finds them from any folder
             if resolved["data"].get(name):
                 resolved["data"][name] = str(Path(resolved["data"][name]).expanduser().absolute())
-        path = new_folder(Path(config["default_root_dir"]) / Path(self.settings.name).name)
+        path = Path(config["default_root_dir"]) / Path(self.settings.name).name
+        path = rank_zero_only(new_folder)(path) or path  # the other processes write nothing
         self.folder = RunFolder(path, resolved, config["enable_checkpointing"] is not False)
 
         callbacks = [self.folder, *_listed(config["callbacks"])]
@@ -149,7 +160,8 @@ class RecipeCLI(LightningCLI):
         }
         try:
             return Trainer(**config)
-        except ValueError as error:
+        except (ValueError, MisconfigurationException) as error:
+            self.folder.discard()
             raise MisconfigurationException(str(error)) from None
 
     def fit(self, **kwargs: Any) -> None:
@@ -158,15 +170,20 @@ class RecipeCLI(LightningCLI):
 
     def validate(self, **kwargs: Any) -> None:
         self.trainer.validate(**kwargs, verbose=False, weights_only=True)
-        print(self.folder.finish(self.trainer, self.model, "val"))
+        self._finish("val")
 
     def test(self, **kwargs: Any) -> None:
         self.trainer.test(**kwargs, verbose=False, weights_only=True)
-        print(self.folder.finish(self.trainer, self.model, "test"))
+        self._finish("test")
 
     def predict(self, **kwargs: Any) -> None:
         blocks = self.trainer.predict(**kwargs, weights_only=True) or []
-        print(f"\nSaved in {self.model.write_predictions(blocks, self.folder.path)}")
+        if self.trainer.is_global_zero:
+            print(f"\nSaved in {self.model.write_predictions(blocks, self.folder.path)}")
+
+    def _finish(self, split: str) -> None:
+        if self.trainer.is_global_zero:
+            print(self.folder.finish(self.trainer, self.model, split))
 
 
 def _text(value: Any) -> str:

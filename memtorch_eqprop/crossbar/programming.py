@@ -1,6 +1,7 @@
 """How a controller turns requested weight changes into pulses."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -56,6 +57,7 @@ def as_programming(value: Programming | str | Mapping[str, Any]) -> Programming:
     return Programming(**fields)
 
 
+@functools.lru_cache(1024)
 def pulse_settings(m: Memristor, p: Programming, gain: float) -> PulseSettings:
     steps = CONTINUOUS_STEPS if m.levels is None else m.levels - 1
     return PulseSettings(
@@ -75,6 +77,8 @@ def pulse_settings(m: Memristor, p: Programming, gain: float) -> PulseSettings:
         step_spread=m.spread if m.step_spread is None else m.step_spread,
         threshold_spread=m.threshold_spread,
         cycle_noise=m.cycle_noise,
+        stuck_low=m.stuck_low,
+        stuck_high=m.stuck_high,
         gain=gain,
         policy=POLICIES.index(p.policy),
         both=p.pair == "both",

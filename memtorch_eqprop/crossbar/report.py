@@ -10,19 +10,28 @@ from memtorch_eqprop.crossbar.array import Crossbar
 
 @dataclass(frozen=True)
 class Usage:
-    """Programming pulses so far, their energy in joules, and their seconds if sent one by one.
+    """What a model's devices have dissipated. It leaves out drivers, converters, amplifiers,
+    neurons and the digital controller, with the reads by which that verifies a write.
 
-    It leaves out reads, drivers, converters, neurons and the digital controller.
+    Attributes:
+        pulses: How many have been sent.
+        energy: Theirs, in joules.
+        seconds: Their length, if they were sent one by one.
+        read_energy: Joules of the reads, or None unless a `Reading` gives their voltage.
     """
 
     pulses: int
     energy: float
     seconds: float
+    read_energy: float | None = None
 
     def __str__(self) -> str:
+        reads = (
+            "reads not counted" if self.read_energy is None else f"reads {self.read_energy:.3g} J"
+        )
         return (
-            f"{self.pulses:,} pulses, {self.energy:.3g} J "
-            "(writes only: no reads, drivers, neurons or controller)"
+            f"{self.pulses:,} pulses, {self.energy:.3g} J; {reads} "
+            "(leaves out drivers, converters, neurons and controller)"
         )
 
 
@@ -36,12 +45,14 @@ def crossbars(model: nn.Module) -> dict[str, Crossbar]:
 
 
 def usage(model: nn.Module) -> Usage:
-    """Adds up the pulses of every crossbar in the model."""
+    """Adds up the pulses and reads of every crossbar in the model."""
     counts = [(int(c.pulses.sum()), c.memristor) for c in crossbars(model).values()]
+    meters = [float(c.read_energy) for c in crossbars(model).values() if c.reading.voltage]
     return Usage(
         pulses=sum(n for n, _ in counts),
         energy=sum((n * memristor.energy_per_pulse for n, memristor in counts), 0.0),
         seconds=sum((n * memristor.pulse_width for n, memristor in counts), 0.0),
+        read_energy=sum(meters) if meters else None,
     )
 
 

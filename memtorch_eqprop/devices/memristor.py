@@ -16,6 +16,8 @@ from memtorch_eqprop.devices.presets import PRESETS
 
 FORMAT = 1
 _SPREADS = ("spread", "range_spread", "step_spread", "threshold_spread")
+_FAULTS = ("stuck_low", "stuck_high")
+READ_EFFECTS = ("read_noise", "drift", "drift_spread")  # which leave stored conductances valid
 _SHAPES = ("nonlinearity_up", "nonlinearity_down", "asymmetry")
 
 
@@ -48,6 +50,11 @@ class Memristor:
         step_spread: That of the share of the range per pulse alone, or null to follow spread.
         threshold_spread: Relative deviation of each threshold from device to device.
         cycle_noise: Relative deviation of the step from pulse to pulse.
+        stuck_low: The share of the devices that stay at the bottom of their range.
+        stuck_high: The share that stay at the top.
+        read_noise: Relative deviation of a conductance from read to read.
+        drift: The exponent v of G (1 + age / 1 s)^-v, where age is that of the reading.
+        drift_spread: Relative deviation of that exponent from device to device.
     """
 
     g_min: float
@@ -68,11 +75,17 @@ class Memristor:
     step_spread: float | None = None
     threshold_spread: float = 0.0
     cycle_noise: float = 0.0
+    stuck_low: float = 0.0
+    stuck_high: float = 0.0
+    read_noise: float = 0.0
+    drift: float = 0.0
+    drift_spread: float = 0.0
 
     def __post_init__(self) -> None:
         check_number("g_min (siemens)", self.g_min, 0, 1000)
         if self.ideal:
-            for name in ("levels", "g_min", "pulse_energy", "cycle_noise", *_SPREADS, *_SHAPES):
+            flaws = "cycle_noise", *_SPREADS, *_SHAPES, *_FAULTS, *READ_EFFECTS
+            for name in ("levels", "g_min", "pulse_energy", *flaws):
                 if getattr(self, name):
                     raise InputError(
                         f"An ideal device has no {name}. Leave it out, or use a real one like tbfe."
@@ -98,6 +111,9 @@ class Memristor:
         check_number("nonlinearity_down", self.nonlinearity_down, -20, 20)
         check_number("asymmetry", self.asymmetry, -1, 1)
         check_number("cycle_noise", self.cycle_noise, 0, 100)
+        for name in (*_FAULTS, *READ_EFFECTS):
+            check_number(name, getattr(self, name), 0, 1)
+        check_number("stuck_low + stuck_high", self.stuck_low + self.stuck_high, 0, 1)
         for name in _SPREADS:
             if getattr(self, name) is not None or name in ("spread", "threshold_spread"):
                 check_number(name, getattr(self, name), 0, 1)

@@ -9,8 +9,9 @@ from torch import Tensor, nn
 from torch.autograd.function import once_differentiable
 
 from memtorch_eqprop._errors import InputError, check_choice, check_number
+from memtorch_eqprop.learning.sgd import by_autograd
 from memtorch_eqprop.networks import HopfieldNetwork, Relaxation, Solver
-from memtorch_eqprop.networks.base import EnergyNetwork
+from memtorch_eqprop.networks.base import EnergyNetwork, LayeredNetwork, check_batch, per_layer
 from memtorch_eqprop.networks.solver import MAX_STEPS
 from memtorch_eqprop.ops.hopfield import train_eqprop
 from memtorch_eqprop.ops.random import new_seed, uniform
@@ -77,10 +78,11 @@ class EqProp(nn.Module):
     def train_sgd(
         self, input: Tensor, target: Tensor, *, batch_size: int, rate: float | Sequence[float]
     ) -> tuple[Tensor, Tensor]:
-        """Trains a `HopfieldNetwork` on many minibatches in one native call.
+        """Trains a layered network on many minibatches, in this process alone.
 
         The result is that of a loop over the minibatches with `in_situ` SGD on the mean of
-        |output - target|^2 / 2, only much sooner. A layer whose weight is frozen does not learn.
+        |output - target|^2 / 2. For a `HopfieldNetwork` with exact reads, it is one native call.
+        A layer whose weight is frozen does not learn.
 
         Args:
             input: Of shape (samples, inputs), taken in this order.
@@ -92,19 +94,25 @@ class EqProp(nn.Module):
             Each sample's free output and residual, from before its own update.
         """
         network = self.network
-        if not isinstance(network, HopfieldNetwork):
-            raise InputError("train_sgd takes a HopfieldNetwork. Use backward() and in_situ.")
+        if not isinstance(network, LayeredNetwork):
+            raise InputError("train_sgd takes a network of layers. Use backward() and in_situ.")
         check_number("batch_size", batch_size, 1, whole=True)
-        rates = network.per_layer("The learning rate", rate)
+        rates = per_layer("The learning rate", rate, len(network.layers))
         for number, layer in enumerate(network.layers):
             check_number("The learning rate", rates[number], 0)
             rates[number] *= layer.weight.requires_grad
             layer.write()
+        target = check_batch("The target", target, len(network.layers[-1].bias), len(input))
+        exact = all(layer.crossbar.exact for layer in network.layers)
+        if not (exact and isinstance(network, HopfieldNetwork)):
+            output, _, residual = by_autograd(self, input, target, batch_size, rates)
+            return output, residual
+
         input = network.check("The input", input, 0)
         nudges = self._nudges(-(-len(input) // batch_size))
         output, residual, failed = train_eqprop(
             input,
-            network.check("The target", target, -1, len(input)),
+            target.to(input.dtype),
             nudges,
             batch_size,
             [layer.crossbar.state() for layer in network.layers],

@@ -82,13 +82,15 @@ class RecurrentBackprop(MultiplierRule):
     def multiplier(
         self, input: Tensor, synapses: Sequence[Tensor], free: Relaxation, gradient: Tensor
     ) -> tuple[Tensor, Tensor]:
-        solver, slope = self.network.solver, 1 - free.output**2
+        network, slope = self.network, 1 - free.output**2
+        solver, matrix = (
+            network.coarsened(network.solver),
+            network.layer.crossbar.matrix(synapses[0]),
+        )
         # The side network is linear. At unit size, the tolerance means the same for any loss.
         size = gradient.abs().amax(1, True).clamp(min=torch.finfo(gradient.dtype).tiny)
         error, y = gradient / size * free.settled[:, None], torch.zeros_like(slope)
-        _, residual = relax_recurrent(
-            Form.SIDE, synapses[0].T, error, slope, y, 0.0, solver.settling
-        )
+        _, residual = relax_recurrent(Form.SIDE, matrix.T, error, slope, y, 0.0, solver.settling)
         size = size / (y.abs().amax(1, True) / self.max_gain).clamp(min=1)
         # Without a tolerance to miss, divergence shows as motion faster than at the start.
         return y * size, solver.settled(residual) & (residual <= 1)

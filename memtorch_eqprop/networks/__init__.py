@@ -1,6 +1,7 @@
 """Networks as dynamical systems. The rules that train them are in `learning`."""
 
 from memtorch_eqprop.networks.census import find_equilibria
+from memtorch_eqprop.networks.convolutional import ConvHopfieldNetwork
 from memtorch_eqprop.networks.elm import EchoStateNetwork, TemporalProjection
 from memtorch_eqprop.networks.hopfield import HopfieldNetwork
 from memtorch_eqprop.networks.kuramoto import KuramotoNetwork
@@ -10,6 +11,7 @@ from memtorch_eqprop.networks.reservoir import Reservoir
 from memtorch_eqprop.networks.solver import Relaxation, Solver
 
 __all__ = [
+    "ConvHopfieldNetwork",
     "EchoStateNetwork",
     "GradientNetwork",
     "HopfieldNetwork",

@@ -1,13 +1,17 @@
 """What a learning rule may ask of a network that relaxes to an equilibrium."""
 
+import dataclasses
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from memtorch_eqprop._errors import InputError
+from memtorch_eqprop.crossbar import Crossbar
 from memtorch_eqprop.networks.solver import Relaxation, Solver
+from memtorch_eqprop.ops.settings import Dynamics
 
 
 class Network(nn.Module, ABC):
@@ -56,6 +60,13 @@ class Network(nn.Module, ABC):
         """The relaxed output, without a gradient: wrap the network in a rule to train it."""
         return self.relax(input).output
 
+    def coarsened(self, solver: Solver) -> Solver:
+        """With a tolerance no finer than the converters, whose last bit may flicker for ever."""
+        if solver.tolerance is None:
+            return solver
+        floors = [m.reading.resolution for m in self.modules() if isinstance(m, Crossbar)]
+        return dataclasses.replace(solver, tolerance=max([solver.tolerance, *floors]))
+
 
 class EnergyNetwork(Network):
     """A network whose equilibria are the minima of an energy."""
@@ -63,6 +74,31 @@ class EnergyNetwork(Network):
     @abstractmethod
     def energy(self, input: Tensor, synapses: Sequence[Tensor], states: Sequence[Tensor]) -> Tensor:
         """Each sample's energy."""
+
+
+class LayeredNetwork(EnergyNetwork):
+    """A stack of `layers`, each with a weight and a bias, whose hidden units stay within [0, 1]."""
+
+    layers: Any
+    clip_output: bool
+
+    def read(self) -> list[Tensor]:
+        return [tensor for layer in self.layers for tensor in (layer.read(), layer.bias)]
+
+    def dynamics(self, solver: Solver) -> Dynamics:
+        sweep = solver.method == "sweep"
+        return Dynamics(solver.steps, solver.stop_at, solver.step_size, sweep, self.clip_output)
+
+
+def per_layer(name: str, value: Any, count: int) -> list[Any]:
+    """A setting for each weight matrix, from one for all or a sequence."""
+    values = list(value) if isinstance(value, Sequence) else [value] * count
+    if len(values) != count:
+        raise InputError(
+            f"{name} has {len(values)} values for {count} weight matrices. "
+            "Give a single number, or one for each."
+        )
+    return values
 
 
 def check_batch(name: str, tensor: Tensor, units: int, samples: int | None = None) -> Tensor:

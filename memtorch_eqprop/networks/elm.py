@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from memtorch_eqprop._errors import InputError, check_choice, check_number
-from memtorch_eqprop.crossbar import Crossbar
+from memtorch_eqprop.crossbar import Crossbar, Reading
 from memtorch_eqprop.devices import Memristor
 from memtorch_eqprop.ops.elm import integrate
 
@@ -63,6 +63,7 @@ class TemporalProjection(nn.Module):
         projection: binary puts each device on or off at random. balanced does so with as many
             positive as negative pairs for each neuron. spread leaves all on.
         memristor: A `Memristor`, a preset's name or a device file.
+        reading: Converters, tiles and the like; none by default.
     """
 
     listens: Tensor
@@ -78,6 +79,7 @@ class TemporalProjection(nn.Module):
         count_signs: bool = False,
         projection: Literal["balanced", "binary", "spread"] = "balanced",
         memristor: Memristor | str = "tbfe",
+        reading: Reading | None = None,
     ) -> None:
         super().__init__()
         check_number("channels", channels, 1, 10_000, whole=True)
@@ -87,7 +89,7 @@ class TemporalProjection(nn.Module):
         check_choice("integration", integration, ("uniform", "random", "window"))
         check_choice("projection", projection, ("balanced", "binary", "spread"))
         self.channels, self.units, self.count_signs = channels, units, count_signs
-        self.crossbar = Crossbar(torch.zeros(units, channels), memristor)
+        self.crossbar = Crossbar(torch.zeros(units, channels), memristor, reading=reading)
         if projection == "balanced":
             rank = torch.rand(units, channels).argsort(1)
             on = torch.stack([rank < channels // 2, rank >= channels - channels // 2])
@@ -113,16 +115,18 @@ class TemporalProjection(nn.Module):
     @torch.no_grad()
     def feed(self, input: Tensor, charge: Charge | None = None) -> Charge:
         """Takes in the next frame (batch, channels) of a stream, or several."""
-        weight = self.crossbar.weight()
+        crossbar, like = self.crossbar, self.crossbar.g_pos
         input = _checked(input[:, None] if input.dim() == 2 else input, None, self.channels)
         if charge is None:
-            values, seen = weight.new_zeros(len(input), self.units), 0
+            values, seen = like.new_zeros(len(input), self.units), 0
         elif len(charge.values) == len(input):
             values, seen = charge.values.clone(), charge.frames
         else:
             raise InputError(f"This stream has a batch of {len(charge.values)}, not {len(input)}.")
-        integrate(input.to(weight), weight, self.listens, seen, self.count_signs, values)
-        return Charge(values, seen + input.shape[1])
+        for frames in input.to(like).split(1 if crossbar.analog else max(input.shape[1], 1), 1):
+            integrate(frames, crossbar.matrix(), self.listens, seen, self.count_signs, values)
+            seen += frames.shape[1]
+        return Charge(values, seen)
 
 
 class EchoStateNetwork(nn.Module):

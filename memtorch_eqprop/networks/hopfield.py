@@ -2,22 +2,20 @@
 
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from memtorch_eqprop._errors import InputError
-from memtorch_eqprop.crossbar import Programming
+from memtorch_eqprop.crossbar import Programming, Reading
 from memtorch_eqprop.devices import Memristor
-from memtorch_eqprop.networks.base import EnergyNetwork, check_batch
+from memtorch_eqprop.networks.base import LayeredNetwork, check_batch, per_layer
 from memtorch_eqprop.networks.solver import Relaxation, Solver
 from memtorch_eqprop.nn import MemristiveLinear
 from memtorch_eqprop.ops import hopfield as ops
-from memtorch_eqprop.ops.settings import Dynamics
 
 
-class HopfieldNetwork(EnergyNetwork):
+class HopfieldNetwork(LayeredNetwork):
     """Layers joined by crossbars that conduct both ways, with hidden units kept within [0, 1].
 
     With the input as s_0, each layer's energy is |s_l|^2 / 2 - s_l . (W_l s_l-1 + b_l).
@@ -30,6 +28,7 @@ class HopfieldNetwork(EnergyNetwork):
         sizes: The units in each layer, from input to output.
         memristor: A `Memristor`, a preset's name or a device file.
         programming: A `Programming` or a policy's name.
+        reading: Converters, tiles and the like; none by default.
         max_weight: The largest weight that a nominal pair holds, for all matrices or for each.
         init_scale: Weights start uniform within +-init_scale / sqrt(inputs).
         clip_output: Whether the outputs too stay within [0, 1], as in the papers.
@@ -42,6 +41,7 @@ class HopfieldNetwork(EnergyNetwork):
         *,
         memristor: Memristor | str = "tbfe",
         programming: Programming | str = "accumulate",
+        reading: Reading | None = None,
         max_weight: float | Sequence[float] | None = None,
         init_scale: float = 0.7,
         clip_output: bool = False,
@@ -53,39 +53,22 @@ class HopfieldNetwork(EnergyNetwork):
         self.sizes = tuple(sizes)
         self.clip_output = clip_output
         self.solver = solver or Solver()
-        limits = self.per_layer("max_weight", max_weight)
-        self.layers: Any = nn.ModuleList(
+        limits = per_layer("max_weight", max_weight, len(sizes) - 1)
+        self.layers = nn.ModuleList(
             MemristiveLinear(
                 *shape,
                 memristor=memristor,
                 programming=programming,
+                reading=reading,
                 max_weight=limit,
                 init_scale=init_scale,
             )
             for shape, limit in zip(pairwise(sizes), limits, strict=True)
         )
 
-    def per_layer(self, name: str, value: Any) -> list[Any]:
-        """A setting for each weight matrix, from one for all or a sequence."""
-        count = len(self.sizes) - 1
-        values = list(value) if isinstance(value, Sequence) else [value] * count
-        if len(values) != count:
-            raise InputError(
-                f"{name} has {len(values)} values for {count} weight matrices. "
-                "Give a single number, or one for each."
-            )
-        return values
-
-    def dynamics(self, solver: Solver) -> Dynamics:
-        sweep = solver.method == "sweep"
-        return Dynamics(solver.steps, solver.stop_at, solver.step_size, sweep, self.clip_output)
-
     def check(self, name: str, tensor: Tensor, layer: int, samples: int | None = None) -> Tensor:
         """`tensor` in the network's dtype, if it has a row per sample and a column per unit."""
         return check_batch(name, tensor, self.sizes[layer], samples).to(self.layers[0].weight.dtype)
-
-    def read(self) -> list[Tensor]:
-        return [tensor for layer in self.layers for tensor in (layer.read(), layer.bias)]
 
     def energy(self, input: Tensor, synapses: Sequence[Tensor], states: Sequence[Tensor]) -> Tensor:
         below = [self.check("The input", input, 0), *states[:-1]]
@@ -113,7 +96,8 @@ class HopfieldNetwork(EnergyNetwork):
                 state.copy_(self.check("A start state", given, layer, len(input)))
         if target is not None:
             target = self.check("The target", target, -1, len(input))
-        weights, biases = synapses[::2], synapses[1::2]
+        solver, biases = self.coarsened(solver), synapses[1::2]
+        weights = [a.crossbar.matrix(w) for a, w in zip(self.layers, synapses[::2], strict=True)]
         drive = ops.project(input, weights[0], biases[0])
         steps, residual = ops.relax(
             drive, weights[1:], biases[1:], states, target, nudge, self.dynamics(solver)

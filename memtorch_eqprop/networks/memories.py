@@ -59,6 +59,6 @@ class PiecewiseNetwork(RecurrentNetwork):
 
     @torch.no_grad()
     def equilibria(self, input: Tensor) -> Equilibria:
-        """Every equilibrium for each row of `input`, with the weights that the devices hold."""
+        """Every equilibrium for each row of `input`, with the weights that a read finds."""
         weight, bias = self.read()
         return find_equilibria(weight, input, bias)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from memtorch_eqprop._errors import check_number
-from memtorch_eqprop.crossbar import Programming
+from memtorch_eqprop.crossbar import Programming, Reading
 from memtorch_eqprop.devices import Memristor
 from memtorch_eqprop.networks.base import Network, check_batch
 from memtorch_eqprop.networks.solver import Relaxation, Solver
@@ -26,6 +26,7 @@ class RecurrentNetwork(Network):
         size: The number of units.
         memristor: A `Memristor`, a preset's name or a device file.
         programming: A `Programming` or a policy's name.
+        reading: Converters, tiles and the like; none by default.
         max_weight: The largest weight that a nominal pair holds.
         init_scale: Weights start uniform within +-init_scale / sqrt(size).
         band: Only units whose numbers differ by at most this are connected.
@@ -42,6 +43,7 @@ class RecurrentNetwork(Network):
         *,
         memristor: Memristor | str = "tbfe",
         programming: Programming | str = "accumulate",
+        reading: Reading | None = None,
         max_weight: float | None = None,
         init_scale: float = 0.1,
         band: int | None = None,
@@ -61,6 +63,7 @@ class RecurrentNetwork(Network):
             self.biased,
             memristor=memristor,
             programming=programming,
+            reading=reading,
             max_weight=max_weight,
             init_scale=init_scale,
             mask=below | below.T,
@@ -79,14 +82,15 @@ class RecurrentNetwork(Network):
         target: Tensor | None = None,
         nudge: float = 0.0,
     ) -> Relaxation:
-        weight = synapses[0]
+        weight, solver = synapses[0], self.coarsened(solver)
         input = check_batch("The input", input, self.size).to(weight.dtype)
         state = input.new_empty(input.shape)
         first = self.initial(input) if start is None else start[0]
         state.copy_(check_batch("The start", first, self.size, len(input)))
         a, b = self.constants(input, synapses, target)
         nudge = 0.0 if target is None else nudge
-        steps, residual = relax_recurrent(self.form, weight, a, b, state, nudge, solver.settling)
+        matrix = self.layer.crossbar.matrix(weight)
+        steps, residual = relax_recurrent(self.form, matrix, a, b, state, nudge, solver.settling)
         return Relaxation(self.states(state), steps, residual, solver.report(residual))
 
     def initial(self, input: Tensor) -> Tensor:

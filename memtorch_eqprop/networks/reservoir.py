@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from memtorch_eqprop._errors import InputError, check_number
-from memtorch_eqprop.crossbar import Crossbar, Programming
+from memtorch_eqprop.crossbar import Crossbar, Programming, Reading
 from memtorch_eqprop.devices import Memristor
 from memtorch_eqprop.networks.base import check_batch
 from memtorch_eqprop.networks.recurrent import MAX_UNITS
@@ -48,6 +48,7 @@ class Reservoir(nn.Module):
         feedback: Whether the outputs also enter as inputs, as in Sussillo and Abbott's first form.
         memristor: A `Memristor`, a preset's name or a device file.
         programming: A `Programming` or a policy's name.
+        reading: Converters, tiles and the like; none by default.
         max_weight: The largest recurrent or readout weight that a nominal pair holds. The default
             is six deviations of the initial recurrent weights, 6 / sqrt(density units).
 
@@ -69,6 +70,7 @@ class Reservoir(nn.Module):
         feedback: bool = False,
         memristor: Memristor | str = "feox-fine",
         programming: Programming | str = "accumulate",
+        reading: Reading | None = None,
         max_weight: float | None = None,
     ) -> None:
         super().__init__()
@@ -87,7 +89,7 @@ class Reservoir(nn.Module):
             weight: Tensor, limit: float, mask: Tensor | None = None
         ) -> MemristiveModule:
             return MemristiveModule(
-                Crossbar(weight, memristor, programming, max_weight=limit, mask=mask)
+                Crossbar(weight, memristor, programming, reading, max_weight=limit, mask=mask)
             )
 
         mask = torch.rand(units, units) < density if density < 1 else None
@@ -139,7 +141,7 @@ class Reservoir(nn.Module):
             None if target is None else target.to(like),
             state,
             inverse,
-            like.new_zeros(self.units, 0) if self.into is None else self.into.crossbar.weight(),
+            None if self.into is None else self.into.crossbar.state(),
             None if recurrent.mask is None else recurrent.mask.to(like),
             like.new_zeros(0, dtype=torch.int64) if watched is None else watched.to(like.device),
             recurrent.state(),

@@ -1,7 +1,17 @@
 """Layers whose weights sit on crossbars, for any torch model and optimizer."""
 
+from memtorch_eqprop.nn.conv import MemristiveConv1d, MemristiveConv2d, MemristiveConv3d
+from memtorch_eqprop.nn.conversion import convert
 from memtorch_eqprop.nn.linear import MemristiveLinear
 from memtorch_eqprop.nn.module import MemristiveModule
 from memtorch_eqprop.nn.optim import in_situ
 
-__all__ = ["MemristiveLinear", "MemristiveModule", "in_situ"]
+__all__ = [
+    "MemristiveConv1d",
+    "MemristiveConv2d",
+    "MemristiveConv3d",
+    "MemristiveLinear",
+    "MemristiveModule",
+    "convert",
+    "in_situ",
+]

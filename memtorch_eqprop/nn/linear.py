@@ -6,9 +6,9 @@ import torch
 from torch import Tensor, nn
 
 from memtorch_eqprop._errors import InputError, check_number
-from memtorch_eqprop.crossbar import Crossbar, Programming
+from memtorch_eqprop.crossbar import Crossbar, Programming, Reading
 from memtorch_eqprop.devices import Memristor
-from memtorch_eqprop.nn.module import MemristiveModule
+from memtorch_eqprop.nn.module import MemristiveModule, usual_max_weight
 from memtorch_eqprop.ops.settings import MAX_PAIRS
 
 
@@ -23,6 +23,7 @@ class MemristiveLinear(MemristiveModule):
         in_features, out_features, bias, device, dtype: As in `nn.Linear`.
         memristor: A `Memristor`, a preset's name or a device file.
         programming: A `Programming` or a policy's name.
+        reading: Converters, tiles and the like; none by default.
         max_weight: The largest weight that a nominal pair holds. The default is 8 / sqrt(inputs),
             eight times the largest initial one.
         init_scale: Weights and biases start uniform within +-init_scale / sqrt(inputs).
@@ -42,6 +43,7 @@ class MemristiveLinear(MemristiveModule):
         *,
         memristor: Memristor | str = "tbfe",
         programming: Programming | str = "accumulate",
+        reading: Reading | None = None,
         max_weight: float | None = None,
         init_scale: float = 1.0,
         mask: Tensor | None = None,
@@ -59,12 +61,13 @@ class MemristiveLinear(MemristiveModule):
 
         weight = initial(out_features, in_features)
         offset = nn.Parameter(initial(out_features)) if bias else None
-        max_weight = 8 * unit if max_weight is None else max_weight
+        max_weight = usual_max_weight(in_features) if max_weight is None else max_weight
         super().__init__(
             Crossbar(
                 weight,
                 memristor,
                 programming,
+                reading,
                 max_weight=max_weight,
                 mask=mask,
                 symmetric=symmetric,
@@ -74,7 +77,10 @@ class MemristiveLinear(MemristiveModule):
         self.register_parameter("bias", offset)
 
     def forward(self, input: Tensor) -> Tensor:
-        return nn.functional.linear(input, self.read(), self.bias)
+        if not self.crossbar.analog:
+            return nn.functional.linear(input, self.read(), self.bias)
+        output = input @ self.crossbar.matrix(self.read()).T
+        return output if self.bias is None else output + self.bias.to(output.dtype)
 
     def require_plain(self) -> None:
         """For rules that program every pair of the crossbar, and nothing else."""

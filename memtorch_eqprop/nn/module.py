@@ -1,15 +1,20 @@
 """The link between a crossbar and torch's optimizers."""
 
-import warnings
+import math
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from memtorch_eqprop.crossbar import Crossbar
-from memtorch_eqprop.ops.crossbar import ReadWeight
+from memtorch_eqprop.ops.reading import ReadWeight, checked, warn_if_unsent
 
 HEADROOM = 1.25  # for devices whose range is less than nominal
+
+
+def usual_max_weight(inputs: int) -> float:
+    """Eight times the largest of torch's initial weights, which leaves them room to learn."""
+    return 8 / math.sqrt(inputs)
 
 
 class MemristiveModule(nn.Module):
@@ -23,27 +28,24 @@ class MemristiveModule(nn.Module):
         super().__init__()
         self.weight = nn.Parameter(crossbar.baseline.clone())
         self.crossbar = crossbar
+        self._just_written = False
         self.register_load_state_dict_post_hook(_after_loading)
 
     def read(self) -> Tensor:
-        """The weights in the crossbar. Their gradient goes to `weight`."""
-        if not torch.compiler.is_compiling() and self._has_request():
-            warnings.warn(
-                f"The weight of {type(self).__name__}{tuple(self.weight.shape)} was changed but "
-                "never sent to its memristors, so the layer is not learning. Wrap the optimizer: "
-                "in_situ(optimizer, model). To set weights by hand, call layer.set_weight(w).",
-                stacklevel=2,
-            )
-        c = self.crossbar
-        return ReadWeight.apply(self.weight, c.g_pos, c.g_neg, c.gain)
+        """The weights in the crossbar, as a read finds them. Their gradient goes to `weight`."""
+        weight = self.crossbar.sensed()
+        if torch.compiler.is_compiling():
+            weight = checked(weight, self.weight.detach(), self.crossbar.baseline)
+        elif self._just_written:  # which spares a loop that does write a pass over the weights
+            self._just_written = False
+        else:
+            warn_if_unsent(self.weight, self.crossbar.baseline)
+        return ReadWeight.apply(self.weight, weight)
 
     def write(self) -> None:
         """Sends what has changed in `weight` to the crossbar, as one write."""
-        if self._has_request():
-            try:
-                self.crossbar.program(self.weight.detach() - self.crossbar.baseline)
-            finally:
-                self.refresh()
+        self.crossbar.follow(self.weight.detach())
+        self._just_written = True
 
     def set_weight(self, weight: Tensor) -> None:
         """Writes these weights by program-and-verify."""
@@ -62,16 +64,12 @@ class MemristiveModule(nn.Module):
             parameter.copy_(trained.get_parameter(name))
         self.start_over(trained.crossbar.weight())
 
-    @torch.no_grad()
     def refresh(self) -> None:
         """Makes `weight` show what the devices hold, dropping any unsent change."""
-        self.weight.copy_(self.crossbar.baseline.copy_(self.crossbar.weight()))
-
-    def _has_request(self) -> bool:
-        return not torch.equal(self.weight, self.crossbar.baseline)
+        self.crossbar.show(self.weight.detach())
 
 
 def _after_loading(module: MemristiveModule, _: Any) -> None:
     # Weights stored on another memristor have just been written anew, to somewhat different values.
-    if not module._has_request():
+    if torch.equal(module.weight, module.crossbar.baseline):
         module.refresh()

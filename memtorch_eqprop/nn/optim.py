@@ -22,7 +22,7 @@ def in_situ(optimizer: AnyOptimizer, model: nn.Module) -> AnyOptimizer:
             _, first = layers.setdefault(module.weight, (name or type(module).__name__, module))
             module.crossbar = first.crossbar
     if not layers:
-        raise InputError("in_situ found no memristive layer in the model. Use MemristiveLinear.")
+        raise InputError("in_situ found no memristive layer in the model. Use convert.")
 
     def write(*_: Any) -> None:
         trained = {weight for group in optimizer.param_groups for weight in group["params"]}

@@ -1,4 +1,4 @@
-"""Pulse programming, and reading conductances inside autograd."""
+"""Pulse programming."""
 
 from typing import Any
 
@@ -23,13 +23,15 @@ def _program(*_: Any) -> None:
     pass
 
 
-class ReadWeight(torch.autograd.Function):
-    """Gives the weight that the devices hold, and hands its gradient to the parameter."""
+def follow(crossbar: CrossbarState, weight: Tensor, baseline: Tensor) -> int:
+    """Requests `weight - baseline`, and then sets both to what the devices hold. Native only: its
+    reference is the general case of `Crossbar.follow`.
 
-    @staticmethod
-    def forward(ctx: Any, parameter: Tensor, g_pos: Tensor, g_neg: Tensor, gain: float) -> Tensor:
-        return (g_pos - g_neg).mul_(gain).to(parameter.dtype)
+    Returns the number of writes: 0 if the two were equal, and -1 if the request was not finite.
+    """
+    return int(native.follow(weight, baseline, *crossbar.arguments()))
 
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None, None]:
-        return gradient, None, None, None
+
+@fake("follow")
+def _follow(weight: Tensor, *_: Any) -> Tensor:
+    return weight.new_empty((), dtype=torch.int64)

@@ -7,7 +7,7 @@ from torch import Tensor
 from memtorch_eqprop.ops.library import fake, native, runs_natively
 from memtorch_eqprop.ops.reference import ear
 from memtorch_eqprop.ops.reference import elm as reference
-from memtorch_eqprop.ops.settings import CrossbarState
+from memtorch_eqprop.ops.settings import CrossbarState, Matrix
 
 
 def hear(
@@ -29,7 +29,7 @@ def _hear(signal: Tensor, sections: Tensor, _: Tensor, __: float, decimation: in
 
 def integrate(
     input: Tensor,
-    weight: Tensor,
+    weight: Matrix,
     listens: Tensor,
     first_frame: int,
     count_signs: bool,
@@ -37,7 +37,7 @@ def integrate(
 ) -> None:
     """Adds each frame's current, or its sign, to the `charge` of the units that listen to it."""
     run = native.integrate if runs_natively(input, weight, charge) else reference.integrate
-    run(input.contiguous(), weight, listens.to(weight), first_frame, count_signs, charge)
+    run(input.contiguous(), weight, listens.to(charge), first_frame, count_signs, charge)
 
 
 @fake("integrate")
@@ -54,7 +54,7 @@ def train_readout(
     rival: bool,
 ) -> Tensor:
     """One write for each example. Returns its outputs from before that write."""
-    if not runs_natively(features, readout.g_pos):
+    if readout.reader or not runs_natively(features, readout.g_pos):
         return reference.train_readout(features, labels, readout, step, margin, rival)
     examples = features.contiguous(), labels.contiguous()
     return native.train_readout(*examples, *readout.arguments(), step, margin, rival)

@@ -15,7 +15,7 @@ def regress(
 ) -> tuple[Tensor, int]:
     """One update of P and one write for each row. Returns the outputs from before each write, and
     the number of writes, or -1 if a request was not finite."""
-    if not runs_natively(features, target, inverse, readout.g_pos):
+    if readout.reader or not runs_natively(features, target, inverse, readout.g_pos):
         return reference.regress(features, target, inverse, readout)
     rows = features.contiguous(), target.contiguous()
     output, writes = native.regress(*rows, inverse, *readout.arguments())
@@ -32,7 +32,7 @@ def run_reservoir(
     target: Tensor | None,
     state: Tensor,
     inverse: Tensor | None,
-    into: Tensor,
+    into: CrossbarState | None,
     present: Tensor | None,
     watched: Tensor,
     recurrent: CrossbarState,
@@ -48,11 +48,19 @@ def run_reservoir(
     learns (the recurrent one, if both do), and the number of writes as `regress` does.
     """
     target = None if target is None else target.contiguous()
-    tensors = input.contiguous(), target, state, inverse, into.contiguous(), present, watched
-    if len(input) == 0 or not runs_natively(state, recurrent.g_pos):
-        return reference.run_reservoir(*tensors, recurrent, readout, flow, seed, clock)
+    tensors = input.contiguous(), target, state, inverse
+    if len(input) == 0 or recurrent.reader or not runs_natively(state, recurrent.g_pos):
+        return reference.run_reservoir(
+            *tensors, into, present, watched, recurrent, readout, flow, seed, clock
+        )
+    weight = into.weight() if into else state.new_zeros(len(state), 0)
     output, trace, writes = native.run_reservoir(
-        *tensors, *recurrent.arguments(), *readout.arguments(), numbers(flow), seed, clock
+        *(*tensors, weight, present, watched),
+        *recurrent.arguments(),
+        *readout.arguments(),
+        numbers(flow),
+        seed,
+        clock,
     )
     return output, trace, int(writes)
 

@@ -8,13 +8,13 @@ from torch import Tensor
 
 from memtorch_eqprop.ops.library import fake, native, runs_natively
 from memtorch_eqprop.ops.reference import hopfield as reference
-from memtorch_eqprop.ops.settings import CrossbarState, Dynamics, numbers
+from memtorch_eqprop.ops.settings import CrossbarState, Dynamics, Matrix, numbers
 
 
-def project(input: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
+def project(input: Tensor, weight: Any, bias: Tensor) -> Tensor:
     """`linear`, skipping zero inputs and summing in an order that threads do not change."""
     if not runs_natively(input, weight, bias):
-        return torch.nn.functional.linear(input, weight, bias)
+        return input @ weight.T + bias
     return native.project(input.contiguous(), weight.contiguous(), bias.contiguous())
 
 
@@ -25,7 +25,7 @@ def _project(input: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
 
 def relax(
     drive: Tensor,
-    weights: Sequence[Tensor],
+    weights: Sequence[Matrix],
     biases: Sequence[Tensor],
     states: Sequence[Tensor],
     target: Tensor | None,
@@ -69,7 +69,7 @@ def train_eqprop(
         return reference.train_eqprop(
             input, target, nudges, batch_size, crossbars, biases, rates, centred, free, nudged
         )
-    g_pos, g_neg, remainder, pulses, settings, seeds, writes = zip(*crossbars, strict=True)
+    g_pos, g_neg, remainder, pulses, settings, seeds, writes, _ = zip(*crossbars, strict=True)
     output, residual, failed = native.train_eqprop(
         *(input.contiguous(), target.contiguous(), nudges.float(), batch_size),
         *(g_pos, g_neg, remainder, pulses, numbers(*settings), seeds, writes),

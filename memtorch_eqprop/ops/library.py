@@ -45,9 +45,10 @@ KERNELS = _load()
 native: Any = torch.ops.memtorch_eqprop
 
 
-def runs_natively(*tensors: Tensor) -> bool:
+def runs_natively(*tensors: object) -> bool:
     return KERNELS.name != "reference" and all(
-        t.is_cpu and t.dtype == torch.float32 and t.numel() > 0 for t in tensors
+        isinstance(t, Tensor) and t.is_cpu and t.dtype == torch.float32 and t.numel() > 0
+        for t in tensors
     )
 
 

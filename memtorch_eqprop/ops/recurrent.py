@@ -12,7 +12,7 @@ from memtorch_eqprop.ops.settings import CrossbarState, Form, Settling, numbers
 
 def relax_recurrent(
     form: Form,
-    weight: Tensor,
+    weight: Any,
     a: Tensor,
     b: Tensor,
     state: Tensor,

@@ -1,8 +1,9 @@
 """What the kernels are told. The order of the numeric fields is shared with cpp_ext."""
 
 import math
+from collections.abc import Callable
 from enum import IntEnum
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 from torch import Tensor
 
@@ -29,6 +30,8 @@ class PulseSettings(NamedTuple):
     step_spread: float
     threshold_spread: float
     cycle_noise: float
+    stuck_low: float
+    stuck_high: float
     gain: float  # weight per siemens
     policy: int
     both: bool
@@ -43,6 +46,15 @@ class PulseSettings(NamedTuple):
         return math.isinf(self.g_max)
 
 
+class Matrix(Protocol):
+    """Weights as far as a reference needs them: a tensor, or an analog read of a crossbar."""
+
+    @property
+    def T(self) -> "Matrix": ...
+
+    def __rmatmul__(self, input: Tensor, /) -> Tensor: ...
+
+
 class CrossbarState(NamedTuple):
     """A crossbar's own tensors, which the kernels change in place."""
 
@@ -53,6 +65,7 @@ class CrossbarState(NamedTuple):
     settings: PulseSettings
     seed: int
     writes: int  # so far; with the seed, it keys the noise of the next one
+    reader: Callable[[], Matrix] | None = None  # if reads are not exact; no kernel takes that
 
     def arguments(self) -> tuple[Any, ...]:
         """As a native op takes a crossbar."""
@@ -60,6 +73,9 @@ class CrossbarState(NamedTuple):
 
     def weight(self) -> Tensor:
         return (self.g_pos - self.g_neg).mul_(self.settings.gain)
+
+    def read(self) -> Matrix:
+        return self.reader() if self.reader else self.weight()
 
 
 class Dynamics(NamedTuple):

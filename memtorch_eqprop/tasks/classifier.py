@@ -11,10 +11,13 @@ from torch import Tensor
 from memtorch_eqprop._errors import check_number
 from memtorch_eqprop._files import write_text
 from memtorch_eqprop.crossbar import Programming
+from memtorch_eqprop.crossbar.reading import EXACT, Reading, as_reading
 from memtorch_eqprop.data.images import SIDE, ImageBlock
 from memtorch_eqprop.devices import Memristor
 from memtorch_eqprop.learning.eqprop import EqProp, Estimator
-from memtorch_eqprop.networks import HopfieldNetwork, Solver
+from memtorch_eqprop.learning.sgd import by_autograd
+from memtorch_eqprop.networks import ConvHopfieldNetwork, HopfieldNetwork, Solver
+from memtorch_eqprop.networks.base import per_layer
 from memtorch_eqprop.networks.solver import as_solver
 from memtorch_eqprop.tasks import figures
 from memtorch_eqprop.tasks.task import Task
@@ -27,7 +30,10 @@ class EqPropClassifier(Task):
 
     Args:
         classes: The number of outputs.
-        hidden: The units in each hidden layer.
+        hidden: The units in each dense hidden layer.
+        channels: Of each convolutional layer, before those.
+        kernel_size: The side of a convolution's kernel.
+        pool_size: The side of the window that it is pooled over.
         max_weight: The largest weight that a pair holds, for all matrices or for each; null for
             8 / sqrt(inputs).
         init_scale: Weights start uniform within +-init_scale / sqrt(inputs).
@@ -40,13 +46,18 @@ class EqPropClassifier(Task):
     """
 
     from_data = ("classes",)
+    fixed = ("pool_size",)
 
     def __init__(
         self,
         classes: int = 10,
         hidden: tuple[int, ...] = (1024,),
+        channels: tuple[int, ...] = (),
+        kernel_size: int = 5,
+        pool_size: int = 2,
         memristor: Memristor | str = "tbfe",
         programming: Programming | str = "accumulate",
+        reading: Reading | Mapping[str, Any] = EXACT,
         solver: Solver | Mapping[str, Any] = SOLVER,
         max_weight: float | list[float] | None = None,
         init_scale: float = 0.7,
@@ -59,17 +70,25 @@ class EqPropClassifier(Task):
     ) -> None:
         super().__init__()
         self.remember(locals())
-        network = HopfieldNetwork(
-            [SIDE * SIDE, *hidden, classes],
-            memristor=memristor,
-            programming=programming,
-            max_weight=max_weight,
-            init_scale=init_scale,
-            clip_output=clip_output,
-            solver=as_solver(solver),
+        options: dict[str, Any] = {
+            "memristor": memristor,
+            "programming": programming,
+            "reading": as_reading(reading),
+            "max_weight": max_weight,
+            "init_scale": init_scale,
+            "clip_output": clip_output,
+            "solver": as_solver(solver),
+        }
+        sizes = [*hidden, classes]
+        if channels:
+            options |= {"kernel_size": kernel_size, "pool_size": pool_size}
+        network = (
+            ConvHopfieldNetwork((1, SIDE, SIDE), channels, sizes, **options)
+            if channels
+            else HopfieldNetwork([SIDE * SIDE, *sizes], **options)
         )
         self.rule = EqProp(network, estimator=estimator, nudge=nudge, nudged_steps=nudged_steps)
-        self.rates = network.per_layer("learning_rate", learning_rate)
+        self.rates = per_layer("learning_rate", learning_rate, len(network.layers))
         for rate in self.rates:
             check_number("learning_rate", rate, 0)
         check_number("decay", decay, 0, 1)
@@ -81,22 +100,22 @@ class EqPropClassifier(Task):
 
     def training_step(self, block: ImageBlock) -> None:
         rates = [rate * self.decay**self.current_epoch for rate in self.rates]
-        output, residual = self.rule.train_sgd(
-            block.images, self._target(block), batch_size=block.batch_size, rate=rates
-        )
+        images, target, size = block.images, self._target(block), block.batch_size
+        if self.trainer.world_size > 1:
+            output, _, residual = by_autograd(self.rule, images, target, size, rates, shared=True)
+        else:
+            output, residual = self.rule.train_sgd(images, target, batch_size=size, rate=rates)
         self.count_step()
         self._score("train", block, output, residual)
 
     def validation_step(self, block: ImageBlock) -> None:
-        free = self.rule.network.relax(block.images)
-        self._score("val", block, free.output, free.residual)
+        self._score("val", block, *self._recall(block))
 
     def test_step(self, block: ImageBlock) -> None:
-        free = self.rule.network.relax(block.images)
-        self._score("test", block, free.output, free.residual)
+        self._score("test", block, *self._recall(block))
 
     def predict_step(self, block: ImageBlock) -> Tensor:
-        return torch.stack([self(block.images).argmax(1), block.labels], 1)
+        return torch.stack([self._recall(block)[0].argmax(1), block.labels], 1)
 
     def write_predictions(self, blocks: list[Tensor], folder: Path) -> Path:
         rows = [f"{i},{a},{b}\n" for i, (a, b) in enumerate(torch.cat(blocks).tolist())]
@@ -108,6 +127,13 @@ class EqPropClassifier(Task):
         if curves := self.curves("error"):
             drawn["error"] = figures.by_epoch(curves, "Error (%)", 100)
         return drawn
+
+    def _recall(self, block: ImageBlock) -> tuple[Tensor, Tensor]:
+        # The states of a convolution are large, and a few hundred of them stay in the cache.
+        parts = block.images.split(200 if self.hparams["channels"] else len(block.images))
+        rests = [(free.output, free.residual) for free in map(self.rule.network.relax, parts)]
+        output, residual = map(torch.cat, zip(*rests, strict=True))
+        return output, residual
 
     def _target(self, block: ImageBlock) -> Tensor:
         return torch.nn.functional.one_hot(block.labels, self.classes).to(self.dtype)

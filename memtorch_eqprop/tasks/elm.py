@@ -11,8 +11,9 @@ from matplotlib.figure import Figure
 from torch import Tensor, nn
 
 from memtorch_eqprop._errors import check_choice
-from memtorch_eqprop._files import write_text
+from memtorch_eqprop._files import as_cell, write_text
 from memtorch_eqprop.crossbar import Programming, as_programming, usage
+from memtorch_eqprop.crossbar.reading import EXACT, Reading, as_reading
 from memtorch_eqprop.data.sequences import Sequences
 from memtorch_eqprop.devices import Memristor
 from memtorch_eqprop.learning import Ridge, SignDelta
@@ -52,6 +53,9 @@ class SequenceClassifier(Task):
     from_data = ("shape", "labels")
     from_checkpoint = ("shape", "labels")
     fixed = ("network", "rule", "integration", "share", "projection", "labels")
+    sequential = (
+        "The readout learns from one example at a time, on the weights that the last one left"
+    )
     seen: Tensor
 
     def __init__(
@@ -69,6 +73,7 @@ class SequenceClassifier(Task):
         penalty: float = 0.01,
         memristor: Memristor | str = "tbfe",
         programming: Programming | str | Mapping[str, Any] = PULSES,
+        reading: Reading | Mapping[str, Any] = EXACT,
     ) -> None:
         super().__init__()
         self.remember(locals())
@@ -86,6 +91,7 @@ class SequenceClassifier(Task):
                 count_signs=count_signs,
                 projection=projection,
                 memristor=memristor,
+                reading=as_reading(reading),
             )
         elif network == "esn":
             self.hidden = EchoStateNetwork(channels, hidden)
@@ -96,6 +102,7 @@ class SequenceClassifier(Task):
             False,
             memristor=memristor,
             programming=as_programming(programming),
+            reading=as_reading(reading),
             init_scale=0,
         )
         self.rule = (
@@ -158,8 +165,7 @@ class SequenceClassifier(Task):
                 str(number if recordings is None else recordings[number].path),
                 self.labels[answer],
             )
-            # A spreadsheet would run a cell that starts like a formula.
-            table.writerow("'" * cell.startswith(tuple("=+-@\t\r")) + cell for cell in cells)
+            table.writerow(map(as_cell, cells))
         write_text(folder / "predictions.csv", text.getvalue())
         return folder / "predictions.csv"
 

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from memtorch_eqprop._errors import check_choice, check_number
 from memtorch_eqprop.crossbar import Programming
+from memtorch_eqprop.crossbar.reading import EXACT, Reading, as_reading
 from memtorch_eqprop.data.patterns import Trials
 from memtorch_eqprop.devices import Memristor
 from memtorch_eqprop.learning import Lagrangian, ModifiedEqProp
@@ -77,6 +78,7 @@ class EquilibriumCensus(MemoryTask):
         in_situ: bool = True,
         memristor: Memristor | str = "tbfe",
         programming: Programming | str = "accumulate",
+        reading: Reading | Mapping[str, Any] = EXACT,
         solver: Solver | Mapping[str, Any] = SOLVER,
         max_weight: float = 2.0,
         symmetric: bool = True,
@@ -93,10 +95,10 @@ class EquilibriumCensus(MemoryTask):
         check_size(size)
         check_size(size, min(count * math.comb(size, 2), 2**size))
 
-        def build(memristor: Memristor | str) -> PiecewiseNetwork:
+        def build(**devices: Any) -> PiecewiseNetwork:
             return PiecewiseNetwork(
                 size,
-                memristor=memristor,
+                **devices,
                 programming=programming,
                 max_weight=max_weight,
                 symmetric=symmetric,
@@ -106,10 +108,10 @@ class EquilibriumCensus(MemoryTask):
         def make_rule(network: Any) -> nn.Module:
             return ModifiedEqProp(network, nudge=nudge) if rule == "eqprop" else Lagrangian(network)
 
-        self.assemble(build, make_rule, memristor)
+        self.assemble(build, make_rule, memristor, as_reading(reading))
         self.twin: Any = None
         if in_situ:
-            twin = build("ideal")
+            twin = build(memristor="ideal")
             twin.layer.load_state_dict({"bias": self.network.layer.bias}, strict=False)
             twin.layer.set_weight(self.network.layer.crossbar.weight())
             self.twin = make_rule(twin)

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from torch import Tensor, nn
 
 from memtorch_eqprop._errors import check_number
-from memtorch_eqprop.crossbar import Programming
+from memtorch_eqprop.crossbar import Programming, Reading
 from memtorch_eqprop.devices import Memristor
 from memtorch_eqprop.learning import Force
 from memtorch_eqprop.networks import Reservoir
@@ -26,9 +26,14 @@ class GeneratorTask(Task):
     """A subclass calls `assemble`, trains through `learn`, and scores a network's free run."""
 
     fixed = ("in_situ", "units", "density", "feedback")
+    sequential = "Each step of FORCE runs on the weights that the step before it wrote"
 
     def assemble(
-        self, inputs: int, memristor: Memristor | str, programming: Programming | str
+        self,
+        inputs: int,
+        memristor: Memristor | str,
+        programming: Programming | str,
+        reading: Reading,
     ) -> None:
         given = self.hparams
         check_number("amplitude", given["amplitude"], positive=True)
@@ -39,12 +44,17 @@ class GeneratorTask(Task):
         if not given["in_situ"]:
             with torch.random.fork_rng([]):  # so that both get the same synapses
                 written = Reservoir(
-                    given["units"], memristor=memristor, programming=programming, **options
+                    given["units"],
+                    memristor=memristor,
+                    programming=programming,
+                    reading=reading,
+                    **options,
                 )
         learner = Reservoir(
             given["units"],
             memristor=memristor if written is None else "ideal",
             programming=programming,
+            reading=reading if written is None else None,
             **options,
         )
         self.rule = Force(learner, alpha=given["alpha"], every=given["every"], noise=given["noise"])

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from memtorch_eqprop._errors import InputError, check_number
 from memtorch_eqprop._files import write_text
+from memtorch_eqprop.crossbar import Reading
 from memtorch_eqprop.data.pattern_text import format_grids
 from memtorch_eqprop.data.patterns import Trials
 from memtorch_eqprop.devices import Memristor
@@ -37,17 +38,19 @@ class MemoryTask(Task):
 
     def assemble(
         self,
-        build: Callable[[Memristor | str], RecurrentNetwork],
+        build: Callable[..., RecurrentNetwork],
         make_rule: Callable[[Any], nn.Module],
         memristor: Memristor | str,
+        reading: Reading,
     ) -> None:
-        """Makes the network with `build(memristor)` and its rule with `make_rule(network)`."""
+        """Makes the network with `build(memristor=, reading=)`, and its rule with `make_rule`."""
         given = self.hparams
         check_number("learning_rate", given["learning_rate"], 0)
         check_number("decay", given["decay"], 0, 1)
         self.shape = tuple(given["shape"])
-        self.rule: Any = make_rule(build(memristor if given["in_situ"] else "ideal"))
-        self.written = None if given["in_situ"] else build(memristor)
+        devices = {"memristor": memristor, "reading": reading}
+        self.rule: Any = make_rule(build(**devices if given["in_situ"] else {"memristor": "ideal"}))
+        self.written = None if given["in_situ"] else build(**devices)
         self.pictures: dict[str, Tensor] = {}
 
     @property
@@ -102,7 +105,10 @@ class MemoryTask(Task):
     def teach(self, rule: Any, block: Trials) -> Relaxation:
         decay = self.hparams["decay"] ** self.current_epoch
         rate = self.hparams["learning_rate"] * decay / rule.network.size
-        return descend(rule, *self.lesson(block), self.goal(block.targets), block.batch_size, rate)
+        lesson = *self.lesson(block), self.goal(block.targets), block.batch_size
+        output, steps, residual = descend(rule, *lesson, rate, self.trainer.world_size > 1)
+        settled = rule.network.coarsened(rule.network.solver).settled(residual)
+        return Relaxation((output,), steps, residual, settled)
 
     def validation_step(self, block: Trials) -> None:
         free = self.network.relax(self.encode(block.cues(), block.noise()))

@@ -1,6 +1,8 @@
 """Generating a captured human movement (Deng et al. 2015, Fig. 5)."""
 
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import torch
 from matplotlib.figure import Figure
@@ -8,6 +10,7 @@ from torch import Tensor
 
 from memtorch_eqprop._files import write_text
 from memtorch_eqprop.crossbar import Programming
+from memtorch_eqprop.crossbar.reading import EXACT, Reading, as_reading
 from memtorch_eqprop.data.motion import Movement
 from memtorch_eqprop.data.motion_files import Poses, format_motion
 from memtorch_eqprop.devices import Memristor
@@ -45,6 +48,7 @@ class MotionGenerator(GeneratorTask):
         in_situ: bool = True,
         memristor: Memristor | str = "feox-fine",
         programming: Programming | str = "accumulate",
+        reading: Reading | Mapping[str, Any] = EXACT,
         max_weight: float | None = None,
         gain: float = 1.5,
         density: float = 1.0,
@@ -58,7 +62,7 @@ class MotionGenerator(GeneratorTask):
     ) -> None:
         super().__init__()
         self.remember(locals())
-        self.assemble(0, memristor, programming)
+        self.assemble(0, memristor, programming, as_reading(reading))
         self.register_buffer("start", self.rule.network.state.clone())
 
     def forward(self, frames: int, network: Reservoir | None = None) -> Tensor:

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from memtorch_eqprop._errors import check_choice, check_number
 from memtorch_eqprop.crossbar import Programming
+from memtorch_eqprop.crossbar.reading import EXACT, Reading, as_reading
 from memtorch_eqprop.data.patterns import Trials
 from memtorch_eqprop.devices import Memristor
 from memtorch_eqprop.learning import EqProp, hebbian
@@ -52,6 +53,7 @@ class OscillatorMemory(MemoryTask):
         in_situ: bool = True,
         memristor: Memristor | str = "tbfe",
         programming: Programming | str = "accumulate",
+        reading: Reading | Mapping[str, Any] = EXACT,
         solver: Solver | Mapping[str, Any] = SOLVER,
         max_weight: float | None = None,
         jitter: float = 0.1,
@@ -72,10 +74,10 @@ class OscillatorMemory(MemoryTask):
         self.jitter, self.phase_noise, self.mu, self.coupling = jitter, phase_noise, mu, coupling
         size = math.prod(shape)
 
-        def build(memristor: Memristor | str) -> KuramotoNetwork:
+        def build(**devices: Any) -> KuramotoNetwork:
             return KuramotoNetwork(
                 size,
-                memristor=memristor,
+                **devices,
                 programming=programming,
                 max_weight=2 / size if max_weight is None else max_weight,
                 init_scale=0.64 / math.sqrt(size),
@@ -87,7 +89,7 @@ class OscillatorMemory(MemoryTask):
                 return EqProp(network, estimator="one-sided", nudge=nudge)
             return Prescribed(network, lambda patterns: hebbian(patterns) / len(patterns))
 
-        self.assemble(build, make_rule, memristor)
+        self.assemble(build, make_rule, memristor, as_reading(reading))
 
     def encode(self, cues: Tensor, noise: Tensor) -> Tensor:
         return cues.acos() + self.jitter * noise
@@ -101,7 +103,7 @@ class OscillatorMemory(MemoryTask):
         output = self.network(noisy)
         self.log_mean("test/phase_noise_accuracy", self.recalled(block.targets, output))
 
-        weight, cues = self.network.layer.crossbar.weight(), block.cues()
+        weight, cues = self.network.layer.crossbar.sensed(), block.cues()
         run = van_der_pol(
             weight, self.encode(cues, block.noise()), mu=self.mu, coupling=self.coupling
         )

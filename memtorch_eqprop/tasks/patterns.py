@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from memtorch_eqprop._errors import check_choice, check_number
 from memtorch_eqprop.crossbar import Programming
+from memtorch_eqprop.crossbar.reading import EXACT, Reading, as_reading
 from memtorch_eqprop.data.patterns import Trials
 from memtorch_eqprop.devices import Memristor
 from memtorch_eqprop.learning import EqProp, RecurrentBackprop, hebbian, pseudo_inverse, storkey
@@ -52,6 +53,7 @@ class PatternMemory(MemoryTask):
         in_situ: bool = True,
         memristor: Memristor | str = "tbfe",
         programming: Programming | str = "accumulate",
+        reading: Reading | Mapping[str, Any] = EXACT,
         solver: Solver | Mapping[str, Any] = SOLVER,
         max_weight: float | None = None,
         band: int | None = None,
@@ -70,10 +72,10 @@ class PatternMemory(MemoryTask):
         if max_weight is None:
             max_weight = (gain * count if rule in FORMULAS else 12 * math.sqrt(count)) / size
 
-        def build(memristor: Memristor | str) -> RecurrentNetwork:
+        def build(**devices: Any) -> RecurrentNetwork:
             return (GradientNetwork if rule == "eqprop" else RateNetwork)(
                 size,
-                memristor=memristor,
+                **devices,
                 programming=programming,
                 max_weight=max_weight,
                 band=band,
@@ -87,7 +89,7 @@ class PatternMemory(MemoryTask):
                 return RecurrentBackprop(network, max_gain=MAX_GAIN)
             return Prescribed(network, lambda patterns: gain * FORMULAS[rule](patterns))
 
-        self.assemble(build, make_rule, memristor)
+        self.assemble(build, make_rule, memristor, as_reading(reading))
 
     def encode(self, cues: Tensor, noise: Tensor) -> Tensor:
         return self.input_scale * cues

@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 import torch
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.strategies import DDPStrategy
 from matplotlib.figure import Figure
 from torch import Tensor, nn
 
@@ -23,12 +24,14 @@ class Task(LightningModule):
         from_data: Arguments that the command line takes from the data module, not from a flag.
         from_checkpoint: Those of them that `predict` takes from the checkpoint instead.
         fixed: Arguments that a checkpoint cannot be loaded with other values of.
+        sequential: Why the rule cannot be shared among processes, if it cannot.
         history: For each metric, its value at the end of each epoch, by epoch.
     """
 
     from_data: ClassVar[tuple[str, ...]] = ()
     from_checkpoint: ClassVar[tuple[str, ...]] = ()
     fixed: ClassVar[tuple[str, ...]] = ()
+    sequential: ClassVar[str] = ""
 
     def __init__(self) -> None:
         super().__init__()
@@ -64,14 +67,22 @@ class Task(LightningModule):
 
     def setup(self, stage: str) -> None:
         self.check_trainer(self.trainer)
+        if self.trainer.precision == "64-true":
+            self.double()  # Lightning would do so only after it has loaded a checkpoint
 
     def check_trainer(self, trainer: Trainer) -> None:
         """The command line asks this before Lightning starts any process."""
         if trainer.num_devices * trainer.num_nodes > 1:
-            raise InputError(
-                "This task programs its crossbars within each step, so several processes would "
-                "drift apart. Use --trainer.devices 1."
-            )
+            if self.sequential:
+                raise InputError(
+                    f"{self.sequential}, so processes cannot share the work. "
+                    "Use --trainer.devices 1."
+                )
+            if (
+                type(trainer.strategy) is not DDPStrategy
+                or trainer.strategy._start_method != "popen"
+            ):
+                raise InputError("Several processes need --trainer.strategy ddp. Use that.")
         if trainer.precision not in ("32-true", "64-true"):
             raise InputError(f"trainer.precision must be 32 or 64, not {trainer.precision}.")
 
@@ -101,6 +112,8 @@ class Task(LightningModule):
     def on_train_epoch_end(self) -> None:
         spent = usage(self)
         self.log_dict({"pulses": float(spent.pulses), "energy": spent.energy})
+        if spent.read_energy is not None:
+            self.log("read_energy", spent.read_energy)
         for name, crossbar in crossbars(self.hardware()).items():
             conductances, saturated = survey(crossbar)
             name = name.rpartition("network.")[2]

@@ -1,6 +1,8 @@
 """Generating periodic signals, and switching between them (Deng et al. 2015, Fig. 4)."""
 
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import torch
 from matplotlib.figure import Figure
@@ -8,6 +10,7 @@ from torch import Tensor
 
 from memtorch_eqprop._files import write_text
 from memtorch_eqprop.crossbar import Programming
+from memtorch_eqprop.crossbar.reading import EXACT, Reading, as_reading
 from memtorch_eqprop.data.waves import Waves
 from memtorch_eqprop.devices import Memristor
 from memtorch_eqprop.networks import Reservoir
@@ -50,6 +53,7 @@ class WaveGenerator(GeneratorTask):
         in_situ: bool = True,
         memristor: Memristor | str = "feox-fine",
         programming: Programming | str = "accumulate",
+        reading: Reading | Mapping[str, Any] = EXACT,
         max_weight: float | None = None,
         gain: float = 1.4,
         density: float = 1.0,
@@ -64,7 +68,7 @@ class WaveGenerator(GeneratorTask):
         super().__init__()
         self.remember(locals())
         self.patterns = patterns
-        self.assemble(patterns if patterns > 1 else 0, memristor, programming)
+        self.assemble(patterns if patterns > 1 else 0, memristor, programming, as_reading(reading))
         # Where learning left each pattern, so that it goes on in phase.
         self.register_buffer("states", self.rule.network.state.repeat(patterns, 1))
 

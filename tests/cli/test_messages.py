@@ -61,7 +61,7 @@ def test_a_field_flag_wins_over_a_device_name_in_either_order(capsys):
         ("--data.validation=99999", "leaves none"),
         ("--trainer.precision=bf16-true", "precision must be 32 or 64"),
         ("--trainer.gradient_clip_val=1", "--trainer setting"),
-        ("--trainer.devices=2", "--trainer.devices 1"),
+        ("--model.reading.wire_resistance=1", "Set tile"),
         ("--trainer.default_root_dir=/dev/null/runs", "Cannot write to"),
         ("--ckpt_path=none.ckpt", "no checkpoint none.ckpt"),
     ],

@@ -109,7 +109,7 @@ def test_energy_of_a_two_by_two_array_worked_out_on_paper():
     steps = torch.tensor([[3.0, -1.0], [0.0, 2.0]])
     one = Crossbar(torch.zeros(2, 2), "tbfe")
     one.program(steps * step_of(one))
-    assert dataclasses.astuple(usage(one)) == pytest.approx((6, 6 * 0.077e-6, 6 * 100e-6))
+    assert dataclasses.astuple(usage(one)) == pytest.approx((6, 6 * 0.077e-6, 6 * 100e-6, None))
     both = Crossbar(torch.zeros(2, 2), "feox", Programming(pair="both"))
     both.program(steps * 2 * step_of(both))
     assert (usage(both).pulses, usage(both).energy) == pytest.approx(

@@ -17,6 +17,7 @@ from memtorch_eqprop.learning import (
     pseudo_inverse,
     storkey,
 )
+from memtorch_eqprop.learning.sgd import by_autograd
 from memtorch_eqprop.networks import (
     GradientNetwork,
     KuramotoNetwork,
@@ -125,7 +126,7 @@ def test_the_fused_path_equals_the_autograd_path_on_any_threads(rule, kind, memr
     input, start = torch.randn(2, 23, 19)
     lesson = input, start, ours.network.states(torch.randn(23, 19))[-1], 5, 0.1
     free = descent.natively(ours, *lesson)
-    torch.testing.assert_close(free, descent.by_autograd(theirs, *lesson), atol=1e-4, rtol=1e-4)
+    torch.testing.assert_close(free, by_autograd(theirs, input, lesson[2], 5, [0.1], start), atol=1e-4, rtol=1e-4)
     a, b, old = (model.network.layer.crossbar for model in (ours, theirs, before))
     torch.testing.assert_close(a.weight(), b.weight(), atol=1e-4, rtol=0)
     assert a.pulses.equal(b.pulses) and a.writes == b.writes and not a.g_pos.equal(old.g_pos)
@@ -143,7 +144,7 @@ def test_nan_never_reaches_a_conductance(dtype):
         torch.full((2, 4), torch.nan, dtype=dtype),
     )
     before = model.network.layer.crossbar.weight()
-    with pytest.raises(ValueError, match=r"network\.layer.*NaN"):
+    with pytest.raises(ValueError, match=r"Layer 'layer'.*NaN"):
         descent.descend(model, input, input, input, 2, 0.1)
     assert model.network.layer.crossbar.weight().equal(before)
 

@@ -8,16 +8,43 @@ import pickle
 import pytest
 import torch
 from helpers import assert_same_state, step_of
+from torch import nn
 
-from memtorch_eqprop import EqProp, HopfieldNetwork, MemristiveLinear, Memristor, in_situ, usage
+from memtorch_eqprop import (
+    EqProp,
+    HopfieldNetwork,
+    MemristiveConv1d,
+    MemristiveConv2d,
+    MemristiveConv3d,
+    MemristiveLinear,
+    Memristor,
+    Reading,
+    in_situ,
+    usage,
+)
+from memtorch_eqprop.networks import ConvHopfieldNetwork
 
 pytestmark = pytest.mark.filterwarnings("error")
 NOISY = {"memristor": Memristor.preset("tbfe", spread=0.1, cycle_noise=0.2)}
+ROUGH = {
+    "memristor": Memristor.preset("tbfe", read_noise=0.01, drift=0.01, drift_spread=0.1),
+    "reading": Reading(output_bits=8, tile=4, wire_resistance=9, age=9, voltage=0.1),
+}
 modules = pytest.mark.parametrize(
     "make",
     [
         lambda: MemristiveLinear(5, 3, programming="stochastic", **NOISY),
         lambda: MemristiveLinear(5, 5, mask=~torch.eye(5).bool(), symmetric=True, **NOISY),
+        lambda: MemristiveLinear(5, 3, **ROUGH),
+        lambda: nn.Sequential(nn.Unflatten(1, (1, 5)), MemristiveConv1d(1, 2, 3, **NOISY)),
+        lambda: nn.Sequential(
+            nn.Unflatten(1, (5, 1, 1)), MemristiveConv2d(5, 5, 1, groups=5, **ROUGH)
+        ),
+        lambda: nn.Sequential(nn.Unflatten(1, (1, 1, 1, 5)), MemristiveConv3d(1, 2, 1, **NOISY)),
+        lambda: EqProp(
+            ConvHopfieldNetwork((5, 1, 1), [4], [3], kernel_size=1, pool_size=1, **ROUGH)
+        ),
+        lambda: EqProp(HopfieldNetwork([5, 8, 3], **ROUGH)),
         lambda: EqProp(HopfieldNetwork([5, 8, 3], **NOISY), estimator="random-sign"),
     ],
 )
@@ -60,8 +87,16 @@ def test_training_a_copy_leaves_the_original_alone(make, clone):
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32, torch.bfloat16, torch.float16])
 @pytest.mark.parametrize("method", ["to", "type"])
-def test_casts_keep_microsiemens_and_counters(dtype, method):
-    layer = train(MemristiveLinear(5, 3, **NOISY))
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: MemristiveLinear(5, 3, **NOISY),
+        lambda: MemristiveLinear(5, 3, **ROUGH),
+        lambda: MemristiveConv1d(4, 2, 3, max_weight=0.3, **NOISY),
+    ],
+)
+def test_casts_keep_microsiemens_and_counters(dtype, method, make):
+    layer = train(make())
     layer.crossbar.pulses += 2**24 + 1
     g, spent, seed = layer.crossbar.g_pos.clone(), usage(layer), int(layer.crossbar.seed)
     once = saved(getattr(layer, method)(dtype))

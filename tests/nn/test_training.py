@@ -1,11 +1,9 @@
 """`MemristiveLinear` and `in_situ` in plain torch loops."""
 
-import sys
 import warnings
 
 import pytest
 import torch
-from helpers import assert_same_state, python
 from torch import nn, optim
 
 from memtorch_eqprop import MemristiveLinear, Memristor, in_situ, usage
@@ -131,33 +129,3 @@ def test_set_weight_writes_by_counted_pulses():
     with warnings.catch_warnings(action="error"):
         torch.testing.assert_close(layer.read(), torch.eye(4) / 2, atol=0.51 / 127, rtol=0)
     assert usage(layer).pulses > 0
-
-
-RANK = """
-import sys, torch, torch.distributed as dist
-from memtorch_eqprop import *
-
-def run(rank, folder):
-    dist.init_process_group("gloo", f"file://{folder}/store", rank=rank, world_size=2)
-    torch.manual_seed(rank)
-    memristor = Memristor.preset("tbfe", spread=0.1, cycle_noise=0.1)
-    layer = MemristiveLinear(6, 3, memristor=memristor, programming="stochastic")
-    model = torch.nn.parallel.DistributedDataParallel(layer)
-    optimizer = in_situ(torch.optim.SGD(model.parameters(), 0.1), model)
-    for _ in range(5):
-        optimizer.zero_grad()
-        model(torch.randn(4, 6)).square().mean().backward()
-        optimizer.step()
-    torch.save(layer.state_dict(), f"{folder}/{rank}.pt")
-    dist.destroy_process_group()
-
-torch.multiprocessing.start_processes(run, (sys.argv[1],), 2, start_method="fork")
-"""
-
-
-@pytest.mark.skipif(sys.platform != "linux", reason="forks, and names the loopback interface")
-def test_two_ddp_ranks_keep_identical_conductances(tmp_path):
-    python("-c", RANK, tmp_path, GLOO_SOCKET_IFNAME="lo")
-    first, second = (torch.load(tmp_path / f"{rank}.pt") for rank in range(2))
-    assert_same_state(first, second)
-    assert first["crossbar.pulses"].any()

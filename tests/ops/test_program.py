@@ -4,7 +4,7 @@ import copy
 
 import pytest
 import torch
-from helpers import needs_kernels
+from helpers import assert_same_state, needs_kernels
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -30,6 +30,8 @@ memristors = st.builds(
     nonlinearity_up=often_zero(3, -2),
     nonlinearity_down=often_zero(5),
     asymmetry=often_zero(-0.3),
+    stuck_low=often_zero(0.2),
+    stuck_high=often_zero(0.1),
 )
 programmings = st.builds(
     Programming,
@@ -46,8 +48,16 @@ def arguments(crossbar, request):
     return [request, *crossbar.state().arguments()]
 
 
-@settings(max_examples=120)
-@given(memristors, programmings, st.sampled_from([1, 15, 130, 4100]), st.sampled_from([0.02, 0.6]))
+linear = st.builds(Memristor.preset, st.sampled_from(["tbfe", "feox"]), spread=often_zero(0.1, 0.5))
+
+
+@settings(max_examples=160)
+@given(
+    memristors | linear,
+    programmings,
+    st.sampled_from([1, 15, 130, 4100]),
+    st.sampled_from([0.02, 0.6]),
+)
 def test_matches_reference(memristor, programming, size, scale):
     torch.manual_seed(size)
     ours = Crossbar(torch.randn(size) / 2, memristor, programming)
@@ -66,6 +76,21 @@ def test_matches_reference(memristor, programming, size, scale):
 def test_opcheck():
     crossbar = Crossbar(torch.zeros(5, 7))
     torch.library.opcheck(native.program.default, tuple(arguments(crossbar, torch.randn(5, 7))))
+    torch.library.opcheck(
+        native.follow.default, (torch.randn(5, 7), *arguments(crossbar, crossbar.baseline))
+    )
+
+
+@given(memristors | linear | st.just("ideal"), programmings, st.sampled_from([1, 130, 9000]))
+def test_following_a_parameter_is_programming_its_change(memristor, programming, size):
+    ours = Crossbar(torch.randn(size) / 2, memristor, programming)
+    theirs, weight = copy.deepcopy(ours), ours.baseline + 0.05 * torch.randn(size)
+    theirs.program(weight - theirs.baseline)
+    theirs.show(shown := weight.clone())
+    for _ in range(2):  # the second has nothing to write
+        ours.follow(weight)
+        assert_same_state(ours.state_dict(), theirs.state_dict())
+        assert weight.equal(shown)
 
 
 @pytest.mark.parametrize("policy", ["accumulate", "stochastic", "threshold", "verify"])

@@ -62,7 +62,8 @@ template <bool kSpread>
   uint32_t* next = left;
   for (int64_t at = run.begin / kLanes * kLanes; at < run.end; at += kLanes) {
     const Floats steps = load(run.steps + at), size = reinterpret_cast<Floats>(magnitude(steps));
-    const Bits pairs = (lane_numbers() + uint32_t(at)) * run.stride + run.first;
+    Bits pairs = (lane_numbers() + uint32_t(at)) * run.stride + run.first;
+    if (run.indices) __builtin_memcpy(&pairs, run.indices + at, sizeof pairs);
     const Ints second = both ? Ints{} : reinterpret_cast<Ints>(random_bits(sides, pairs)) >> 31;
     const Bits index = 2 * pairs + (reinterpret_cast<Bits>(second) & 1);
     const Floats positive = load(run.g_pos + at), negative = load(run.g_neg + at);

@@ -93,6 +93,22 @@ int64_t screen(const float* request, float* pending, int64_t count, Gate gate, u
   return next - out;
 }
 
+float subtract(const float* a, const float* b, float scale, int64_t count, float* out) {
+  Ints largest{};
+  const auto subtract_vector = [&](int64_t at, int64_t lanes) {
+    Floats left{}, right{};
+    __builtin_memcpy(&left, a + at, 4 * lanes);
+    __builtin_memcpy(&right, b + at, 4 * lanes);
+    const Floats difference = scale * (left - right);
+    __builtin_memcpy(out + at, &difference, 4 * lanes);
+    largest = maximum(largest, magnitude(difference));
+  };
+  int64_t at = 0;
+  for (; at + kLanes <= count; at += kLanes) subtract_vector(at, kLanes);
+  if (at < count) subtract_vector(at, count - at);
+  return __builtin_bit_cast(float, fold(largest, maximum));
+}
+
 int64_t screen_product(SparseView left, const float* right, int64_t stride, float* pending,
                        Gate gate, PairIndexing pairs, Entry* out) {
   constexpr int64_t kRowsAhead = 4;  // skipped rows mislead the hardware's own prefetching

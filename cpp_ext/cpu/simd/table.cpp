@@ -17,6 +17,7 @@ extern const Simd MEMTORCH_ISA = {
     sparse_product,
     screen,
     screen_product,
+    subtract,
     feed_up,
     move_layer,
     sweep_narrow,

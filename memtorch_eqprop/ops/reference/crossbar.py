@@ -100,7 +100,7 @@ class _Pairs:
     def recover(self, direction: Tensor) -> None:
         room = self.room(direction)
         retreat = (room.sum(0) / 2 + SLACK).floor()
-        saturated = (room == 0).any(0) & (retreat >= 1)
+        saturated = (room == 0).any(0) & (retreat >= 1) & (self.devices.stuck == 0).all(0)
         if saturated.any():
             difference = self.g[0] - self.g[1]
             pulses = retreat.copysign(torch.where(room[0] > 0, direction, -direction))
@@ -133,7 +133,7 @@ class _Pairs:
     def room(self, direction: Tensor) -> Tensor:
         d = self.devices
         gap = torch.where(direction * self.polarity > 0, d.high - self.g, self.g - d.low)
-        return torch.where(gap > 1e-6 * d.high, gap / self.w.device_step, 0)
+        return torch.where((gap > 1e-6 * d.high) & (d.stuck == 0), gap / self.w.device_step, 0)
 
     def pulse(self, pulses: Tensor, burst: int) -> None:
         noise: Tensor | float = 0.0

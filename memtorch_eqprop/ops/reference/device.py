@@ -6,10 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from memtorch_eqprop.ops.random import fork, normal
+from memtorch_eqprop.ops.random import fork, normal, uniform
 from memtorch_eqprop.ops.settings import PulseSettings
 
-_LOW, _HIGH, _STEP, _SET_THRESHOLD, _RESET_THRESHOLD = range(5)
+_LOW, _HIGH, _STEP, _SET_THRESHOLD, _RESET_THRESHOLD, _STUCK, DRIFT = range(7)
 
 
 class Devices(NamedTuple):
@@ -18,9 +18,11 @@ class Devices(NamedTuple):
     steps: Tensor  # pulses from one end to the other
     on_set: Tensor  # which way each kind of pulse moves the device: +1, -1 or 0
     on_reset: Tensor
+    stuck: Tensor  # -1 at the bottom of the range, +1 at the top, or 0
 
     def conductance(self, level: Tensor) -> Tensor:
-        """At a share `level` of each range."""
+        """At a share `level` of each range, or where the device is stuck."""
+        level = (level + self.stuck).clamp(0, 1)
         return self.low * (1 - level) + self.high * level
 
 
@@ -45,7 +47,12 @@ def draw_devices(s: PulseSettings, seed: int, pairs: Tensor) -> Devices:
             return torch.where(reset_at <= abs(volts), -1.0, (set_at < abs(volts)).double())
         return (set_at < volts).double() - (reset_at > volts).double()
 
-    traits = low, high, steps, response(s.set_voltage), response(s.reset_voltage)
+    stuck = low.new_zeros(1, 1)
+    if s.stuck_low or s.stuck_high:
+        draw = uniform(fork(seed, 0, _STUCK), index).double()
+        stuck = (draw >= 1 - s.stuck_high).double() - (draw < s.stuck_low).double()
+    on_set, on_reset = (response(v) * (stuck == 0) for v in (s.set_voltage, s.reset_voltage))
+    traits = low, high, steps, on_set, on_reset, stuck
     return Devices(*(trait.expand(index.shape) for trait in traits))
 
 

@@ -4,12 +4,12 @@ import torch
 from torch import Tensor
 
 from memtorch_eqprop.ops.reference.crossbar import program
-from memtorch_eqprop.ops.settings import CrossbarState
+from memtorch_eqprop.ops.settings import CrossbarState, Matrix
 
 
 def integrate(
     input: Tensor,
-    weight: Tensor,
+    weight: Matrix,
     listens: Tensor,
     first_frame: int,
     count_signs: bool,
@@ -33,7 +33,7 @@ def train_readout(
     output = features.new_empty(len(features), len(readout.g_pos))
     classes = torch.arange(output.shape[1], device=output.device)
     for number, (hidden, label) in enumerate(zip(features, labels, strict=True)):
-        output[number] = scores = readout.weight() @ hidden
+        output[number] = scores = hidden @ readout.read().T
         target = torch.where(classes == label, 1, -1).to(scores)
         wrong = target * scores <= margin
         if rival:

@@ -25,7 +25,7 @@ def regress(
 ) -> tuple[Tensor, int]:
     output = torch.empty_like(target)
     for step, row in enumerate(features):
-        output[step] = readout.weight() @ row
+        output[step] = row @ readout.read().T
         change = least_squares_change(inverse, row, target[step] - output[step])
         if change is None:
             return output, -1
@@ -38,7 +38,7 @@ def run_reservoir(
     target: Tensor | None,
     state: Tensor,
     inverse: Tensor | None,
-    into: Tensor,
+    into: CrossbarState | None,
     present: Tensor | None,
     watched: Tensor,
     recurrent: CrossbarState,
@@ -50,10 +50,10 @@ def run_reservoir(
     outputs, units = readout.g_pos.shape
     neurons = torch.arange(units, device=state.device)
     output, trace = state.new_empty(len(input), outputs), state.new_empty(len(input), len(watched))
-    weight, probed, writes = recurrent.weight(), readout if flow.feedback else recurrent, 0
+    probed, writes = readout if flow.feedback else recurrent, 0
     for step, signals in enumerate(input):
         rates = state.tanh()
-        output[step] = readout.weight() @ rates
+        output[step] = rates @ readout.read().T
         if target is not None and inverse is not None and (clock + step) % flow.every == 0:
             change = least_squares_change(inverse, rates, target[step] - output[step])
             if change is None:
@@ -62,11 +62,11 @@ def run_reservoir(
             if not flow.feedback:
                 change = change[neurons * outputs // units] * (1 if present is None else present)
                 program(recurrent._replace(writes=recurrent.writes + writes), change)
-                weight = recurrent.weight()
             writes += 1
         if flow.feedback:
-            signals = torch.cat([signals, readout.weight() @ rates])
-        state += flow.step_size * (flow.gain * (weight @ rates) + into @ signals - state)
+            signals = torch.cat([signals, rates @ readout.read().T])
+        current = signals @ into.read().T if into else 0
+        state += flow.step_size * (flow.gain * (rates @ recurrent.read().T) + current - state)
         if flow.noise:
             state += (flow.noise * normal(fork(seed, clock + step), neurons)).to(state.dtype)
         trace[step] = probed.g_pos.take(watched) - probed.g_neg.take(watched)

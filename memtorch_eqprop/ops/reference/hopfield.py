@@ -2,53 +2,96 @@
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 from torch.nn.functional import linear
 
 from memtorch_eqprop.ops.reference.crossbar import program
-from memtorch_eqprop.ops.settings import CrossbarState, Dynamics
+from memtorch_eqprop.ops.settings import CrossbarState, Dynamics, Matrix
+
+
+class Link(Protocol):
+    """What joins two layers, as the currents that each sends into the other."""
+
+    def up(self, state: Tensor) -> Tensor: ...
+
+    def down(self, state: Tensor, below: Tensor) -> Tensor: ...
+
+
+class Dense(NamedTuple):
+    weight: Matrix
+    bias: Tensor
+
+    def up(self, state: Tensor) -> Tensor:
+        return state @ self.weight.T + self.bias
+
+    def down(self, state: Tensor, below: Tensor) -> Tensor:
+        return state @ self.weight
 
 
 def relax(
     drive: Tensor,
-    weights: Sequence[Tensor],
+    weights: Sequence[Matrix],
     biases: Sequence[Tensor],
     states: Sequence[Tensor],
     target: Tensor | None,
     nudge: float,
     dynamics: Dynamics,
 ) -> tuple[Tensor, Tensor]:
-    top = len(states) - 1
+    return relax_layers(drive, list(map(Dense, weights, biases)), states, target, nudge, dynamics)
+
+
+def relax_layers(
+    drive: Tensor,
+    links: Sequence[Link],
+    states: Sequence[Tensor],
+    target: Tensor | None,
+    nudge: float,
+    dynamics: Dynamics,
+    downwards: bool = False,
+) -> tuple[Tensor, Tensor]:
+    top, fixed = len(states) - 1, dynamics.tolerance < 0
     rate = 1.0 if dynamics.sweep else dynamics.step_size
-    steps = drive.new_zeros(len(drive), dtype=torch.int64)
-    residual = drive.new_full((len(drive),), math.inf)
-    active = torch.ones_like(steps, dtype=torch.bool)
 
     def moved(layer: int, seen: Sequence[Tensor]) -> Tensor:
-        field = linear(seen[layer - 1], weights[layer - 1], biases[layer - 1]) if layer else drive
-        stiffness = 1.0
+        state, stiffness = seen[layer], 1.0
+        field = links[layer - 1].up(seen[layer - 1]) if layer else drive
         if layer < top:
-            field = field + seen[layer + 1] @ weights[layer]
+            field = field + links[layer].down(seen[layer + 1], state)
         elif target is not None:
             field, stiffness = field + nudge * target, 1 + nudge
-        state = seen[layer]
-        state = field / stiffness if dynamics.sweep else state + rate * (field - stiffness * state)
-        return state.clamp(0, 1) if layer < top or dynamics.clip_output else state
+        if not dynamics.sweep:
+            field = state + rate * (field - stiffness * state)
+        elif stiffness != 1:
+            field = field / stiffness
+        return field.clamp(0, 1) if layer < top or dynamics.clip_output else field
 
-    for _ in range(dynamics.steps):
-        new = list(states)
-        for layer in range(top + 1):
-            new[layer] = moved(layer, new if dynamics.sweep else states)
-        change = torch.stack([(a - b).abs().amax(1) for a, b in zip(new, states, strict=True)])
-        for state, value in zip(states, new, strict=True):
-            state.copy_(torch.where(active[:, None], value, state))
+    steps = drive.new_zeros(len(drive), dtype=torch.int64)
+    residual = drive.new_full((len(drive),), math.inf)
+    active, old = torch.ones_like(steps, dtype=torch.bool), list(states)
+    for step in range(1, dynamics.steps + 1):
+        new = list(old)
+        for layer in range(top, -1, -1) if downwards else range(top + 1):
+            new[layer] = moved(layer, new if dynamics.sweep else old)
         steps += active
-        residual = torch.where(active, change.amax(0) / rate, residual)
-        active = residual > dynamics.tolerance
-        if not active.any():
+        if not fixed or step == dynamics.steps:
+            moves = [
+                (a - b).abs().amax(tuple(range(1, a.dim()))) for a, b in zip(new, old, strict=True)
+            ]
+            residual = torch.where(active, torch.stack(moves).amax(0) / rate, residual)
+        if not fixed:
+            new = [
+                a.where(active.view(-1, *[1] * (a.dim() - 1)), b)
+                for a, b in zip(new, old, strict=True)
+            ]
+            active = residual > dynamics.tolerance
+        old = new
+        if not fixed and not active.any():
             break
+    for state, value in zip(states, old, strict=True):
+        state.copy_(value)
     return steps, residual
 
 

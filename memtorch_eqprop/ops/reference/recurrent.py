@@ -5,10 +5,10 @@ import math
 import torch
 from torch import Tensor
 
-from memtorch_eqprop.ops.settings import Form, Settling
+from memtorch_eqprop.ops.settings import Form, Matrix, Settling
 
 
-def velocity(form: Form, weight: Tensor, a: Tensor, b: Tensor, x: Tensor, nudge: float) -> Tensor:
+def velocity(form: Form, weight: Matrix, a: Tensor, b: Tensor, x: Tensor, nudge: float) -> Tensor:
     """dx/dt. Unless noted, `a` is the input's current and `b` is the target."""
     match form:
         case Form.RATE:
@@ -27,7 +27,7 @@ def velocity(form: Form, weight: Tensor, a: Tensor, b: Tensor, x: Tensor, nudge:
 
 def relax_recurrent(
     form: Form,
-    weight: Tensor,
+    weight: Matrix,
     a: Tensor,
     b: Tensor,
     state: Tensor,

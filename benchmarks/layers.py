@@ -1,0 +1,69 @@
+"""An MNIST epoch of a 784-256-10 perceptron in a plain torch loop, with a write for each batch."""
+
+import importlib.util
+import time
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import torch
+from torch import nn
+
+from benchmarks.race import race
+from memtorch_eqprop import MemristiveLinear, Memristor, in_situ
+from memtorch_eqprop.data.locations import data_root
+from memtorch_eqprop.data.mnist import load_mnist
+
+BATCH, RATE = 64, 0.1
+
+
+def _epoch(
+    linear: Callable[..., nn.Module], optimize: Callable[[nn.Module], Any]
+) -> tuple[float, float]:
+    train, test = load_mnist("mnist", data_root())
+    x, test_x = (images.pixels.flatten(1) / 255 for images in (train, test))
+    torch.manual_seed(0)
+    order = torch.randperm(len(x))
+    batches = zip(x[order].split(BATCH), train.labels[order].split(BATCH), strict=True)
+    model = nn.Sequential(linear(784, 256), nn.ReLU(), linear(256, 10))
+    optimizer = optimize(model)
+
+    start = time.perf_counter()
+    for images, labels in batches:
+        optimizer.zero_grad()
+        nn.functional.cross_entropy(model(images), labels).backward()
+        optimizer.step()
+    seconds = time.perf_counter() - start
+    with torch.no_grad():
+        return seconds, float((model(test_x).argmax(1) == test.labels).float().mean())
+
+
+def _sgd(model: nn.Module) -> torch.optim.SGD:
+    return torch.optim.SGD(model.parameters(), RATE)
+
+
+def _ours(spread: float) -> tuple[float, float]:
+    linear = partial(MemristiveLinear, memristor=Memristor.preset("tbfe", spread=spread))
+    return _epoch(linear, lambda model: in_situ(_sgd(model), model))
+
+
+def _aihwkit() -> tuple[float, float]:
+    from aihwkit.nn import AnalogLinear
+    from aihwkit.optim import AnalogSGD
+    from aihwkit.simulator.configs import ConstantStepDevice, SingleRPUConfig
+
+    config = SingleRPUConfig(device=ConstantStepDevice())
+    config.forward.is_perfect = config.backward.is_perfect = True  # ours reads exactly too
+    linear = partial(AnalogLinear, rpu_config=config)
+    return _epoch(linear, lambda model: AnalogSGD(model.parameters(), lr=RATE))
+
+
+def run(repeats: int) -> str:
+    contenders: dict[str, Callable[[], tuple[float, float]]] = {
+        "`nn.Linear`": lambda: _epoch(nn.Linear, _sgd),
+        "`tbfe`": lambda: _ours(0),
+        "`tbfe`, 10% spread": lambda: _ours(0.1),
+    }
+    if importlib.util.find_spec("aihwkit"):
+        contenders["aihwkit"] = _aihwkit
+    return race("One epoch of a 784-256-10 perceptron", "Test accuracy", contenders, repeats)

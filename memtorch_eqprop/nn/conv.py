@@ -1,0 +1,121 @@
+"""torch's convolutions on memristors."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from memtorch_eqprop._errors import check_number
+from memtorch_eqprop.crossbar import Crossbar, Programming, Reading
+from memtorch_eqprop.devices import Memristor
+from memtorch_eqprop.nn.module import MemristiveModule, usual_max_weight
+
+# What describes a convolution, besides its bias, in the order of torch's arguments.
+GEOMETRY = ("in_channels", "out_channels", "kernel_size", "stride", "padding", "dilation", "groups")
+
+
+class _MemristiveConv(MemristiveModule):
+    digital: ClassVar[type[nn.Conv1d | nn.Conv2d | nn.Conv3d]]
+    convolve: ClassVar[Callable[..., Tensor]]
+
+    in_channels: int
+    out_channels: int
+    kernel_size: tuple[int, ...]
+    stride: tuple[int, ...]
+    padding: tuple[int, ...] | str
+    dilation: tuple[int, ...]
+    groups: int
+    bias: nn.Parameter | None
+
+    def __init__(
+        self,
+        in_channels: int,
+        out_channels: int,
+        kernel_size: int | tuple[int, ...],
+        stride: int | tuple[int, ...] = 1,
+        padding: int | tuple[int, ...] | str = 0,
+        dilation: int | tuple[int, ...] = 1,
+        groups: int = 1,
+        bias: bool = True,
+        padding_mode: str = "zeros",
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+        *,
+        memristor: Memristor | str = "tbfe",
+        programming: Programming | str = "accumulate",
+        reading: Reading | None = None,
+        max_weight: float | None = None,
+        init_scale: float = 1.0,
+    ) -> None:
+        check_number("A layer's number of input channels", in_channels, 1, whole=True)
+        check_number("init_scale", init_scale, 0, 1_000_000)
+        given: Any = in_channels, out_channels, kernel_size, stride, padding, dilation, groups, bias
+        twin = self.digital(*given, padding_mode, device, dtype)  # type: ignore[call-arg]
+        if max_weight is None:
+            max_weight = usual_max_weight(twin.weight.shape[1:].numel())
+        weight = init_scale * twin.weight.detach()
+        super().__init__(
+            Crossbar(weight, memristor, programming, reading, max_weight=max_weight, groups=groups)
+        )
+        for name in GEOMETRY:
+            setattr(self, name, getattr(twin, name))
+        self.padding_mode = padding_mode
+        self._margins = tuple(twin._reversed_padding_repeated_twice)
+        offset = None if twin.bias is None else nn.Parameter(init_scale * twin.bias.detach())
+        self.register_parameter("bias", offset)
+
+    def forward(self, input: Tensor) -> Tensor:
+        return self.product(input, self.read(), self.bias)
+
+    def product(self, input: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
+        """`forward`, on a weight that is already read."""
+        padding = self.padding
+        if self.padding_mode != "zeros" or self.crossbar.analog:
+            mode = "constant" if self.padding_mode == "zeros" else self.padding_mode
+            input, padding = functional.pad(input, self._margins, mode), "valid"
+        if not self.crossbar.analog:
+            convolve = type(self).convolve
+            return convolve(input, weight, bias, self.stride, padding, self.dilation, self.groups)
+
+        # Each patch of the input is one vector for the array of its group.
+        axes = len(self.kernel_size)
+        for size, stride, gap in zip(self.kernel_size, self.stride, self.dilation, strict=True):
+            input = input.unfold(-axes, (size - 1) * gap + 1, stride)[..., ::gap]
+        patches = input.movedim(-2 * axes - 1, -axes - 1)
+        places = patches.shape[: -axes - 1]
+        vectors = patches.reshape(places.numel(), self.groups, weight[0].numel()).transpose(0, 1)
+        output = vectors @ self.crossbar.matrix(weight).T
+        output = output.transpose(0, 1).reshape(*places, self.out_channels)
+        output = output if bias is None else output + bias.to(output.dtype)
+        return output.movedim(-1, -axes - 1).contiguous()
+
+    def extra_repr(self) -> str:
+        shown = [f"{name}={getattr(self, name)}" for name in (*GEOMETRY, "padding_mode")]
+        return ", ".join([*shown, f"bias={self.bias is not None}"])
+
+
+class MemristiveConv1d(_MemristiveConv):
+    """`nn.Conv1d` on conductance pairs. `MemristiveConv2d` describes the arguments."""
+
+    digital, convolve = nn.Conv1d, functional.conv1d
+
+
+class MemristiveConv2d(_MemristiveConv):
+    """`nn.Conv2d` on conductance pairs, with an array for each group. The bias is digital.
+
+    It takes all of torch's arguments, and then `memristor`, `programming`, `reading`, `max_weight`
+    and `init_scale` as `MemristiveLinear` does.
+
+    >>> MemristiveConv2d(3, 8, 5, padding="same", memristor="tbfe")(torch.rand(2, 3, 9, 9)).shape
+    torch.Size([2, 8, 9, 9])
+    """
+
+    digital, convolve = nn.Conv2d, functional.conv2d
+
+
+class MemristiveConv3d(_MemristiveConv):
+    """`nn.Conv3d` on conductance pairs. `MemristiveConv2d` describes the arguments."""
+
+    digital, convolve = nn.Conv3d, functional.conv3d

@@ -1,0 +1,208 @@
+"""Puts an existing model on memristors."""
+
+import copy
+import warnings
+from collections import Counter
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.modules.linear import NonDynamicallyQuantizableLinear
+
+from memtorch_eqprop._errors import InputError, check_number
+from memtorch_eqprop.crossbar import Crossbar, Programming, Reading, as_programming, as_reading
+from memtorch_eqprop.devices import Memristor, as_memristor
+from memtorch_eqprop.nn.conv import GEOMETRY, MemristiveConv1d, MemristiveConv2d, MemristiveConv3d
+from memtorch_eqprop.nn.linear import MemristiveLinear
+from memtorch_eqprop.nn.module import HEADROOM, MemristiveModule, usual_max_weight
+from memtorch_eqprop.nn.sequence import MemristiveAttention, MemristiveRecurrent
+
+_CONVS = {conv.digital: conv for conv in (MemristiveConv1d, MemristiveConv2d, MemristiveConv3d)}
+_RECURRENT = nn.LSTM, nn.GRU, nn.RNN, nn.LSTMCell, nn.GRUCell, nn.RNNCell
+_KNOWN = nn.Linear, NonDynamicallyQuantizableLinear, nn.MultiheadAttention, *_CONVS, *_RECURRENT
+_FILTERED = "the filter left it out"
+
+
+def convert(
+    model: nn.Module,
+    memristor: Memristor | str = "tbfe",
+    *,
+    programming: Programming | str = "accumulate",
+    reading: Reading | None = None,
+    filter: Callable[[str, nn.Module], bool] | None = None,
+    headroom: float | None = None,
+) -> nn.Module:
+    """Returns a copy whose linear, convolutional, attention and recurrent weights are on devices.
+
+    The weights are written by program-and-verify, and tied ones stay tied. The copy's
+    `digital_layers` gives the name of each module that keeps digital parameters, and why.
+
+    >>> model = convert(torch.nn.Sequential(torch.nn.Linear(4, 4), torch.nn.LayerNorm(4)))
+    >>> model.digital_layers
+    {'1': 'LayerNorm: it has no memristive form'}
+
+    Args:
+        model: It is left as it is.
+        memristor: A `Memristor`, a preset's name or a device file.
+        programming: A `Programming` or a policy's name, for later training.
+        reading: Converters, tiles and the like; none by default.
+        filter: Takes a layer's name and the layer, and says whether to convert it.
+        headroom: Each layer's `max_weight` is this times its largest weight. The default is 1.25,
+            or more where a new layer would have more, so that an untrained model can learn.
+    """
+    if not isinstance(model, nn.Module):
+        raise InputError(f"convert takes an nn.Module, not a {type(model).__name__}.")
+    if headroom is not None:
+        check_number("headroom", headroom, positive=True)
+    converter = _Converter(memristor, programming, reading, filter, headroom)
+    result = converter.visit("", copy.deepcopy(model))
+    result.digital_layers = converter.digital  # type: ignore[assignment]
+    if converter.matrices:
+        counts = Counter(converter.digital[name] for name in converter.matrices)
+        kinds = "; ".join(f"{count} of {reason}" for reason, count in counts.items())
+        warnings.warn(
+            f"Some weight matrices stayed digital, such as '{converter.matrices[0]}': {kinds}. "
+            "model.digital_layers lists them all.",
+            stacklevel=2,
+        )
+    if any(crossbar.analog or crossbar.distorts for crossbar in converter.crossbars.values()):
+        _Bypasses(result)
+    return result
+
+
+class _Converter:
+    def __init__(
+        self,
+        memristor: Memristor | str,
+        programming: Programming | str,
+        reading: Reading | None,
+        filter: Callable[[str, nn.Module], bool] | None,
+        headroom: float | None,
+    ) -> None:
+        self.memristor, self.reading = as_memristor(memristor), as_reading(reading)
+        self.reading.check(self.memristor)
+        self.programming = as_programming(programming)
+        self.filter, self.headroom = filter, headroom
+        self.visited: dict[nn.Module, nn.Module] = {}
+        self.crossbars: dict[Tensor, Crossbar] = {}
+        self.digital: dict[str, str] = {}
+        self.matrices: list[str] = []  # of those, the ones that the user may expect on devices
+
+    def visit(self, name: str, module: nn.Module) -> nn.Module:
+        if module in self.visited or isinstance(module, MemristiveModule | MemristiveRecurrent):
+            return self.visited.get(module, module)
+        if reason := self._obstacle(name, module):
+            self.visited[module] = module
+            self._keep(name, module, reason)
+            return module
+        try:
+            new = self.visited[module] = self._replacement(module)
+        except InputError as error:
+            raise InputError(f"Layer '{name}': {error}") from None
+        new.train(module.training)
+        for hooks in vars(nn.Module()):
+            if "hook" in hooks and "state_dict" not in hooks and type(module) not in _RECURRENT:
+                setattr(new, hooks, getattr(module, hooks))
+        return new
+
+    def _keep(self, name: str, module: nn.Module, reason: str) -> None:
+        whole = isinstance(module, nn.MultiheadAttention)  # it never calls its out_proj
+        if own := list(module.parameters(recurse=whole)):
+            self.digital[name] = f"{type(module).__name__}: {reason}"
+            if reason != _FILTERED and any(nn.parameter.is_lazy(p) or p.dim() > 1 for p in own):
+                self.matrices.append(name)
+        for key, child in module._modules.items():
+            if child is not None and not whole:
+                module._modules[key] = self.visit(f"{name}.{key}".lstrip("."), child)
+        # Their fused inference paths would take the weights without calling the layers.
+        if isinstance(module, nn.TransformerEncoderLayer):
+            module.activation_relu_or_gelu = 0
+        if isinstance(module, nn.TransformerEncoder):
+            module.use_nested_tensor = False
+
+    def _obstacle(self, name: str, module: nn.Module) -> str | None:
+        if not isinstance(module, _KNOWN):
+            return "it has no memristive form"
+        if self.filter and not self.filter(name, module):
+            return _FILTERED
+        if type(module) not in _KNOWN or any("weight" in name for name in _tensors(module)):
+            return "it is a subclass, or computes its weight"
+        if any(p.numel() == 0 or p.is_meta for p in module.parameters()):
+            return "it holds no weights"
+        r = self.reading
+        if isinstance(module, _RECURRENT) and (
+            r.converts or r.voltage or self.memristor.read_noise
+        ):
+            return "its inner loop takes no converters, read noise or meter"
+        return None
+
+    def _replacement(self, old: Any) -> nn.Module:
+        if isinstance(old, nn.MultiheadAttention):
+            return MemristiveAttention(old, self._linear)
+        if isinstance(old, _RECURRENT):
+            return MemristiveRecurrent(old, self._linear)
+        if isinstance(old, nn.Linear):
+            return self._linear(old.weight, old.bias)
+        geometry = {name: getattr(old, name) for name in (*GEOMETRY, "padding_mode")}
+        return self._layer(_CONVS[type(old)], old.weight, old.bias, **geometry)
+
+    def _linear(self, weight: Any, bias: Any) -> MemristiveLinear:
+        outputs, inputs = weight.shape
+        return self._layer(MemristiveLinear, weight, bias, in_features=inputs, out_features=outputs)
+
+    def _layer(self, kind: Any, weight: Tensor, bias: Tensor | None, **geometry: Any) -> Any:
+        """Takes over the parameters themselves, so whatever was tied to them still is."""
+        largest, usual = float(weight.detach().abs().max()), usual_max_weight(weight[0].numel())
+        if not largest < torch.inf:
+            raise InputError("Its weights hold NaN or infinity. Remove those values.")
+        limit = self.headroom * largest if self.headroom else max(HEADROOM * largest, usual)
+        layer = kind(
+            **geometry,
+            device=weight.device,
+            dtype=weight.dtype,
+            memristor=self.memristor,
+            programming=self.programming,
+            reading=self.reading,
+            max_weight=limit or usual,
+            init_scale=0,
+        )
+        layer.weight, layer.bias = weight, bias
+        if weight not in self.crossbars:
+            layer.set_weight(weight)
+        layer.crossbar = self.crossbars.setdefault(weight, layer.crossbar)
+        return layer
+
+
+def _tensors(module: nn.Module) -> list[str]:
+    """What a hook has put in a parameter's place, as pruning and weight norm do."""
+    return [name for name, value in vars(module).items() if isinstance(value, Tensor)]
+
+
+class _Bypasses:
+    """Watches a model's first call for layers whose `weight` is used without the read path."""
+
+    def __init__(self, model: nn.Module) -> None:
+        self.idle = {
+            module: name
+            for name, module in model.named_modules()
+            if isinstance(module, MemristiveModule) and ".arrays." not in f".{name}"
+        }
+        self.handles = [module.register_forward_pre_hook(self.called) for module in self.idle]
+        self.handles.append(model.register_forward_hook(self.report))
+
+    def called(self, module: nn.Module, _: Any) -> None:
+        if not torch.compiler.is_compiling():
+            self.idle.pop(module, None)  # type: ignore[call-overload]
+
+    def report(self, *_: Any) -> None:
+        if torch.compiler.is_compiling():
+            return
+        for handle in self.handles:
+            handle.remove()
+        if self.idle:
+            warnings.warn(
+                f"The model did not call {', '.join(self.idle.values())}. If it uses their weights "
+                "directly, it gets what the devices hold, but without the read path.",
+                stacklevel=2,
+            )

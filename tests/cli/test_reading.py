@@ -1,0 +1,47 @@
+"""The read path in every kind of recipe."""
+
+import pytest
+from helpers import assert_same_state
+
+EFFECTS = [
+    ["--model.memristor.read_noise=0.02"],
+    ["--model.memristor.stuck_low=0.1"],
+    ["--model.memristor.stuck_high=0.1"],
+    ["--model.memristor.drift=0.05", "--model.reading.age=1e4"],
+    ["--model.reading.input_bits=4"],
+    ["--model.reading.output_bits=4"],
+    ["--model.reading.tile=8", "--model.reading.wire_resistance=0.5"],
+]
+MEMORY = ["--data.passes=1", "--model.solver.steps=15"]
+SMALL = {
+    "mnist": ["--data.per_class=6", "--data.validation=0", "--model.hidden=[16]"],
+    "mnist-conv": ["--data.per_class=3", "--data.validation=0", "--model.channels=[2,2]"],
+    "patterns": MEMORY,
+    "force-waves": [
+        "--model.units=20",
+        "--data.periods=1",
+        "--data.period=30",
+        "--model.dispersion_seeds=0",
+    ],
+    "elm-mnist": ["--data.per_class=10", "--model.hidden=64", "--model.rule=margin"],
+}
+
+
+@pytest.mark.parametrize("recipe", SMALL)
+def test_every_effect_changes_the_result_and_a_noisy_run_resumes(cli, toy_root, recipe):
+    base = ["fit", f"--config={recipe}", *SMALL[recipe], "--trainer.logger=false"]
+    base += [f"--data.root={toy_root}"] * ("mnist" in recipe)
+
+    def scores(*flags):
+        metrics = cli(*base, "--trainer.max_epochs=1", *flags).metrics
+        return {key: value for key, value in metrics.items() if key != "train_seconds"}
+
+    usual = scores()
+    assert "read_energy" not in usual
+    assert [flags for flags in EFFECTS if scores(*flags) == usual] == []
+
+    rough = [*EFFECTS[0], "--model.reading.voltage=0.1"]
+    whole, part = (cli(*base, *rough, f"--trainer.max_epochs={n}") for n in (2, 1))
+    rest = cli("fit", "--ckpt_path", part.checkpoint, "--trainer.max_epochs=2")
+    assert_same_state(rest.state, whole.state)
+    assert 0 < part.metrics["read_energy"] < whole.metrics["read_energy"]

@@ -1,0 +1,82 @@
+import copy
+
+import pytest
+import torch
+from torch.nn import functional
+
+from memtorch_eqprop import EqProp, Reading, Solver, in_situ
+from memtorch_eqprop.networks import ConvHopfieldNetwork
+
+
+def network(method="sweep", **options):
+    solver = Solver(method, steps=5000, tolerance=1e-13)
+    return ConvHopfieldNetwork(
+        (2, 13, 12), [3, 4], [6, 3], kernel_size=3, solver=solver, **options
+    ).double()
+
+
+def unrolled(x, parameters):
+    """The fixed point of the energy, written anew and differentiable by plain autograd."""
+    (w1, w2, w3, w4), (b1, b2, b3, b4) = parameters[::2], parameters[1::2]
+    states = [
+        x.new_zeros(len(x), *shape, requires_grad=True)
+        for shape in ((3, 5, 5), (4, 1, 1), (6,), (3,))
+    ]
+    for _ in range(150):
+        a, b, c, d = states = [state.clone() for state in states]  # for partial derivatives
+        coupling = (
+            (a * functional.max_pool2d(functional.conv2d(x, w1, b1), 2)).sum()
+            + (b * functional.max_pool2d(functional.conv2d(a, w2, b2), 2)).sum()
+            + (c * functional.linear(b.flatten(1), w3, b3)).sum()
+            + (d * functional.linear(c, w4, b4)).sum()
+        )
+        fields = torch.autograd.grad(coupling, states, create_graph=True)
+        states = [*(field.clamp(0, 1) for field in fields[:-1]), fields[-1]]
+    return states[-1]
+
+
+@pytest.mark.parametrize("estimator", ["one-sided", "centred"])
+@pytest.mark.parametrize("method", ["sweep", "euler"])
+def test_nudging_gives_the_exact_gradient(estimator, method):
+    net, labels = network(method), torch.arange(5) % 3
+    x = torch.randn(5, 2, 13, 12, dtype=torch.float64, requires_grad=True)
+    parameters = [x, *net.parameters()]
+    exact = unrolled(x, parameters[1:])
+    expected = torch.autograd.grad(functional.cross_entropy(exact, labels), parameters)
+    output = EqProp(net, estimator=estimator, nudge=1e-5)(x)
+    torch.testing.assert_close(output, exact)
+    functional.cross_entropy(output, labels).backward()
+    for parameter, gradient in zip(parameters, expected, strict=True):
+        assert (parameter.grad - gradient).norm() < 0.01 * gradient.norm()
+
+
+def test_sweeps_never_raise_the_energy():
+    net, x = network(init_scale=2), torch.rand(6, 2 * 13 * 12)
+    rests = [net.relax(x, solver=Solver(steps=steps)).states for steps in range(1, 8)]
+    energies = torch.stack([net.energy(x, net.read(), states) for states in rests])
+    assert (energies.diff(dim=0) <= 1e-12).all() and (energies[-1] < energies[0]).all()
+
+
+def test_the_analog_path_relaxes_to_the_same_rest():
+    net, x = network(), torch.rand(4, 2, 13, 12)
+    analog = network(reading=Reading(output_range=1e6, tile=4))
+    analog.load_state_dict(net.state_dict())
+    torch.testing.assert_close(analog.relax(x).states, net.relax(x).states)
+
+
+def test_train_sgd_is_in_situ_sgd():
+    ours, x, target = EqProp(network()), torch.rand(10, 2, 13, 12), torch.rand(10, 3)
+    theirs = copy.deepcopy(ours)
+    ours.train_sgd(x, target, batch_size=4, rate=0.5)
+    optimizer = in_situ(torch.optim.SGD(theirs.parameters(), 0.5), theirs)
+    for inputs, targets in zip(x.split(4), target.split(4), strict=True):
+        optimizer.zero_grad()
+        ((theirs(inputs) - targets).square().sum(1).mean() / 2).backward()
+        optimizer.step()
+    torch.testing.assert_close(ours.state_dict(), theirs.state_dict())
+    assert ours.network.layers[-1].crossbar.pulses.any()
+
+
+def test_too_many_layers_for_the_image_are_refused():
+    with pytest.raises(ValueError, match="after convolution 3"):
+        ConvHopfieldNetwork((1, 28, 28), [4, 4, 4], [10])
