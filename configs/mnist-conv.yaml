@@ -13,5 +13,5 @@ model:
   clip_output: true
   solver: {steps: 4}
   nudged_steps: 2
-  learning_rate: [0.3, 0.2, 0.1]
-  decay: 0.7
+  learning_rate: [0.3, 0.25, 0.03]  # at 0.1, an output can be thrown below zero for good
+  decay: 0.75

@@ -1,5 +1,6 @@
 """What is installed, and what will run."""
 
+import argparse
 import platform
 from importlib.metadata import PackageNotFoundError, version
 
@@ -15,7 +16,11 @@ def _version(package: str) -> str:
         return "not installed"
 
 
-def doctor() -> str:
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """It takes none."""
+
+
+def run(_: argparse.Namespace) -> None:
     packages = ("memtorch-eqprop", "torch", "torchvision", "lightning", "tensorboard")
     rows = {package: _version(package) for package in packages} | {
         "python": f"{platform.python_version()} on {platform.system()} {platform.machine()}",
@@ -23,4 +28,4 @@ def doctor() -> str:
         "threads": f"{torch.get_num_threads()} (OMP_NUM_THREADS sets this)",
         "other tensors": "anything but float32 on the CPU runs on the plain-torch reference",
     }
-    return "\n".join(f"{name:17}{value}" for name, value in rows.items())
+    print("\n".join(f"{name:17}{value}" for name, value in rows.items()))

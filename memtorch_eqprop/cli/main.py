@@ -1,59 +1,77 @@
-"""Chooses the subcommand, and turns bad input into one message. Loads Lightning only to train."""
+"""Chooses the subcommand, and turns bad input into one message. Loads only what that one needs."""
 
 import argparse
 import gc
+import importlib
 import sys
 import warnings
 from collections.abc import Sequence
 from importlib.metadata import version
-from typing import Any
+from types import ModuleType
+from typing import Any, NoReturn
 
 from memtorch_eqprop._errors import InputError, check_choice
-from memtorch_eqprop.cli.doctor import doctor
-from memtorch_eqprop.cli.recipes import list_recipes
 
 PROGRAM = "memtorch-eqprop"
-COMMANDS = {
+LIGHTNING = {
     "fit": "Train a recipe, test it, and save the run",
     "validate": "Score a checkpoint on the validation data",
     "test": "Score a checkpoint on the test data",
     "predict": "Save a checkpoint's outputs to a file",
+}
+# Each of these is a module with `add_arguments(parser)` and `run(arguments)`.
+COMMANDS = LIGHTNING | {
+    "export": "Save a checkpoint's conductances and pulse counts",
     "recipes": "List the recipes",
     "doctor": "Show versions, and which kernels are active and why",
 }
-_REPORTS = {"recipes": list_recipes, "doctor": doctor}
 
 
-def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message[0].upper()}{message[1:]}. See {self.prog} --help.")
+
+
+def _overview(arguments: list[str]) -> None:
+    parser = _Parser(
         PROGRAM,
         description="Train networks that learn on memristors.",
         epilog=f"Start with: {PROGRAM} fit --config quickstart",
     )
     parser.add_argument("--version", action="version", version=version(PROGRAM))
-    commands = parser.add_subparsers(dest="command", title="commands", metavar="COMMAND")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND")
     for name, summary in COMMANDS.items():
-        commands.add_parser(name, help=summary, description=summary)
-    return parser
+        commands.add_parser(name, help=summary)
+    parser.parse_args(arguments)
+    parser.print_help()
+
+
+def _load(name: str) -> ModuleType:
+    gc.disable()  # importing Lightning makes a million objects and no garbage
+    try:
+        return importlib.import_module(f"memtorch_eqprop.cli.{name.replace('-', '_')}")
+    finally:
+        gc.enable()
 
 
 def _run(arguments: list[str]) -> None:
-    command = arguments[0] if arguments else "--help"
-    if not command.startswith("-"):
-        check_choice("command", command, COMMANDS)
-    if command.startswith("-") or command in _REPORTS:
-        chosen = _parser().parse_args(arguments or [command]).command
-        print(_REPORTS[chosen]() if chosen in _REPORTS else _parser().format_help())
+    if not arguments or arguments[0].startswith("-"):
+        return _overview(arguments)
+    command, *rest = arguments
+    check_choice("command", command, COMMANDS)
+    description = f"{COMMANDS[command]}."
+    if command in LIGHTNING:
+        settings = _load("settings").gather(command, rest)
+        _load("trainer").run(command, description, settings)
         return
-
-    gc.disable()  # importing Lightning makes a million objects and no garbage
-    try:
-        from memtorch_eqprop.cli.settings import gather
-        from memtorch_eqprop.cli.trainer import run
-    finally:
-        gc.enable()
-    settings = gather(command, arguments[1:])
-    run(command, f"{COMMANDS[command]}.", settings)
+    module = _load(command)
+    parser = _Parser(f"{PROGRAM} {command}", description=description, allow_abbrev=False)
+    module.add_arguments(parser)
+    given, flags = parser.parse_known_args(rest)
+    if flags and "flags" not in given:
+        parser.error(f"unknown argument {flags[0]}")
+    given.flags = flags
+    module.run(given)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

@@ -1,5 +1,6 @@
 """The recipes: one YAML file each, whose first line says what it is."""
 
+import argparse
 from pathlib import Path
 
 _PACKAGE = Path(__file__).parents[1]
@@ -13,9 +14,13 @@ def recipes() -> dict[str, Path]:
     return dict(sorted((path.stem, path) for path in folder.glob("*.yaml")))
 
 
-def list_recipes() -> str:
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """It takes none."""
+
+
+def run(_: argparse.Namespace) -> None:
     lines = [
         f"{name:17}{path.read_text('utf-8').splitlines()[0].removeprefix('# ')}"
         for name, path in recipes().items()
     ]
-    return "\n".join([*lines, "", "Run one with: memtorch-eqprop fit --config NAME"])
+    print(*lines, "", "Run one with: memtorch-eqprop fit --config NAME", sep="\n")

@@ -42,17 +42,18 @@ def by_autograd(
 
     for batch in torch.arange(len(input), device=input.device).split(batch_size):
         own = batch[rank::ranks]
-        rows = own if len(own) else batch[:1]  # an idle process must keep its counters in step
+        # An idle process goes through the motions, off the meter, to keep its counters in step.
+        rows, metered = (own, []) if len(own) else (batch[:1], [m.clone() for m in meters])
         with torch.enable_grad():
             free = rule(input[rows], None if start is None else [start[rows]])
         if len(own):
             output[own], residual[own] = free.detach(), rule.free_phase.residual
             steps[own] = rule.free_phase.steps.to(steps)
-        if not trained:
-            continue
         error = (free.detach() - target[rows]) / len(rows)
-        gradients = torch.autograd.grad(free, [entry[2] for entry in trained], error)
-        if shared:
+        gradients = torch.autograd.grad(free, [t[2] for t in trained], error) if trained else ()
+        for meter, before in zip(meters, metered, strict=False):
+            meter.copy_(before)
+        if shared and trained:
             gradients = _summed([g * (len(own) / len(batch)) for g in gradients])
         _step(trained, gradients)
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-# Up to this loss along both lines of a full tile, the ladders are within 0.2% of the solution.
+# Up to this loss along both lines of a full tile, the ladders are within 0.5% of the solution.
 LIGHT_LOSS = 0.2
 
 

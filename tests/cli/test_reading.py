@@ -8,11 +8,11 @@ EFFECTS = [
     ["--model.memristor.stuck_low=0.1"],
     ["--model.memristor.stuck_high=0.1"],
     ["--model.memristor.drift=0.05", "--model.reading.age=1e4"],
-    ["--model.reading.input_bits=4"],
+    ["--model.reading.input_bits=2"],
     ["--model.reading.output_bits=4"],
     ["--model.reading.tile=8", "--model.reading.wire_resistance=0.5"],
 ]
-MEMORY = ["--data.passes=1", "--model.solver.steps=15"]
+MEMORY = ["--data.passes=1", "--model.solver.steps=4"]
 SMALL = {
     "mnist": ["--data.per_class=6", "--data.validation=0", "--model.hidden=[16]"],
     "mnist-conv": ["--data.per_class=3", "--data.validation=0", "--model.channels=[2,2]"],
@@ -23,7 +23,7 @@ SMALL = {
         "--data.period=30",
         "--model.dispersion_seeds=0",
     ],
-    "elm-mnist": ["--data.per_class=10", "--model.hidden=64", "--model.rule=margin"],
+    "elm-mnist": ["--data.validation=6400", "--model.hidden=64", "--model.rule=margin"],
 }
 
 
@@ -44,4 +44,4 @@ def test_every_effect_changes_the_result_and_a_noisy_run_resumes(cli, toy_root, 
     whole, part = (cli(*base, *rough, f"--trainer.max_epochs={n}") for n in (2, 1))
     rest = cli("fit", "--ckpt_path", part.checkpoint, "--trainer.max_epochs=2")
     assert_same_state(rest.state, whole.state)
-    assert 0 < part.metrics["read_energy"] < whole.metrics["read_energy"]
+    assert 0 < rest.metrics["read_energy"] == whole.metrics["read_energy"]

@@ -5,6 +5,7 @@ import sys
 import time
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 import yaml
@@ -12,6 +13,7 @@ from helpers import assert_same_state, python
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from memtorch_eqprop import Memristor, usage
+from memtorch_eqprop.cli.main import main
 from memtorch_eqprop.tasks import EqPropClassifier
 from memtorch_eqprop.tasks.checkpoint import AtomicCheckpointIO
 
@@ -47,6 +49,9 @@ def test_a_checkpoint_serves_every_command_and_python(cli, toy):
     assert sum(a == b for _, a, b in rows) / 200 == fit.metrics["test/accuracy"]
     model = EqPropClassifier.load_from_checkpoint(fit.checkpoint, weights_only=True)
     assert usage(model).pulses == fit.metrics["pulses"]
+    main(["export", f"--ckpt_path={fit.checkpoint}", "--output=chip.npz"])
+    stored = fit.state["rule.network.layers.1.crossbar.g_neg"]
+    assert (np.load("chip.npz")["rule.network.layers.1/g_neg"] == stored.numpy()).all()
 
 
 def test_the_saved_config_repeats_the_run_and_another_seed_does_not(cli, toy):

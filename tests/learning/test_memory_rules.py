@@ -126,7 +126,9 @@ def test_the_fused_path_equals_the_autograd_path_on_any_threads(rule, kind, memr
     input, start = torch.randn(2, 23, 19)
     lesson = input, start, ours.network.states(torch.randn(23, 19))[-1], 5, 0.1
     free = descent.natively(ours, *lesson)
-    torch.testing.assert_close(free, by_autograd(theirs, input, lesson[2], 5, [0.1], start), atol=1e-4, rtol=1e-4)
+    torch.testing.assert_close(
+        free, by_autograd(theirs, input, lesson[2], 5, [0.1], start), atol=1e-4, rtol=1e-4
+    )
     a, b, old = (model.network.layer.crossbar for model in (ours, theirs, before))
     torch.testing.assert_close(a.weight(), b.weight(), atol=1e-4, rtol=0)
     assert a.pulses.equal(b.pulses) and a.writes == b.writes and not a.g_pos.equal(old.g_pos)
