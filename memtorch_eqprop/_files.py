@@ -100,7 +100,10 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
 
 def as_cell(text: str) -> str:
     """Text for a CSV file. A spreadsheet would run a cell that starts like a formula."""
-    return "'" * text.startswith(tuple("=+-@\t\r")) + text
+    risky = text.startswith(tuple("=+-@\t\r")) and not re.fullmatch(
+        r"[-+][\d.]+([eE][-+]?\d+)?", text
+    )
+    return "'" * risky + text
 
 
 def write_text(path: Path, text: str) -> None:

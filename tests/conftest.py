@@ -1,11 +1,13 @@
 import os
 from pathlib import Path
 
+import matplotlib
 import pytest
 import torch
 from helpers import write_images
 from hypothesis import settings
 
+os.environ["MPLCONFIGDIR"] = matplotlib.get_cachedir()  # or each process lists the fonts anew
 settings.register_profile("quick", max_examples=40, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 

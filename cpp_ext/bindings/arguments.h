@@ -6,6 +6,8 @@
 #include <torch/csrc/stable/tensor.h>
 
 #include <algorithm>
+#include <cmath>
+#include <cstddef>
 #include <cstring>
 #include <optional>
 #include <span>
@@ -46,42 +48,68 @@ Tensor empty(const Tensor& like, const Shape& shape) {
   return torch::stable::new_empty(like, shape, kType<T>);
 }
 
-// Record number `index` of the `count` that lie one after another in `numbers`.
 template <class Record>
-Record unpack(const Numbers& numbers, const char* name, size_t index = 0, size_t count = 1) {
+Record unpack(const Numbers& numbers, const char* name) {
   constexpr size_t kFields = sizeof(Record) / sizeof(double);
-  STD_TORCH_CHECK(numbers.size() == count * kFields, name, " must hold ", count * kFields,
-                  " numbers");
+  STD_TORCH_CHECK(numbers.size() == kFields, name, " must hold ", kFields, " numbers");
+  STD_TORCH_CHECK(std::ranges::all_of(numbers, [](double x) { return std::abs(x) <= 1e18; }), name,
+                  " must be finite");
   Record record;
-  std::memcpy(&record, numbers.data() + index * kFields, sizeof record);
+  std::memcpy(&record, numbers.data(), sizeof record);
   return record;
 }
 
-inline Crossbar crossbar(const Tensor& g_pos, const Tensor& g_neg, const Tensor& remainder,
-                         const Tensor& pulses, Shape shape, const PulseSettings& settings,
-                         int64_t seed, int64_t writes) {
-  STD_TORCH_CHECK(g_pos.numel() <= kMaxPairs, "a crossbar holds at most ", kMaxPairs, " pairs");
-  STD_TORCH_CHECK(settings.g_max > settings.g_min && settings.gain > 0 && settings.steps >= 1 &&
-                      settings.steps <= 1e6 && settings.tries <= 1e7,
-                  "settings are out of range");
-  Shape both_sides = shape;
-  both_sides.insert(both_sides.begin(), 2);
-  return {pointer(g_pos, shape, "g_pos"),
-          pointer(g_neg, shape, "g_neg"),
-          pointer(remainder, shape, "remainder"),
-          pointer<int32_t>(pulses, both_sides, "pulses"),
-          g_pos.numel(),
-          settings,
-          static_cast<uint64_t>(seed),
-          static_cast<uint64_t>(writes)};
+// Takes one crossbar's settings from the front of `numbers`.
+inline PulseSettings take_settings(std::span<const double>& numbers) {
+  const auto take = [&](void* to, size_t count) {
+    STD_TORCH_CHECK(numbers.size() >= count, "settings must hold more numbers");
+    STD_TORCH_CHECK(
+        std::ranges::none_of(numbers.first(count), [](double x) { return std::isnan(x); }),
+        "settings must not be NaN");
+    std::copy_n(reinterpret_cast<const char*>(numbers.data()), count * sizeof(double),
+                static_cast<char*>(to));
+    numbers = numbers.subspan(count);
+  };
+  PulseSettings s{};
+  take(&s, offsetof(PulseSettings, curve_up) / sizeof(double));
+  for (Curve* curve : {&s.curve_up, &s.curve_down}) {
+    double knots;
+    take(&knots, 1);
+    STD_TORCH_CHECK(knots == 0 || (knots >= 2 && knots <= kMaxKnots), "a curve must have up to ",
+                    kMaxKnots, " knots");
+    take(curve->covered, curve->knots = static_cast<int>(knots));
+  }
+  STD_TORCH_CHECK(
+      s.g_max > s.g_min && s.gain > 0 && s.steps >= 1 && s.steps <= 1e6 && s.tries <= 1e7,
+      "settings must be within their ranges");
+  return s;
 }
 
-// From `CrossbarState.arguments()`: the four tensors, the settings, and the seed and writes.
-inline Crossbar crossbar(const Tensors& t, const Numbers& settings, const Shape& counters,
+// From `CrossbarState.arguments()` of one crossbar or of several, joined: four tensors each, their
+// settings, and the seed and writes of each.
+inline std::vector<Crossbar> crossbars(const Tensors& tensors, std::span<const double> settings,
+                                       const Shape& counters, const std::vector<Shape>& shapes) {
+  STD_TORCH_CHECK(tensors.size() == 4 * shapes.size() && counters.size() == 2 * shapes.size(),
+                  "a crossbar must have 4 tensors and 2 counters");
+  std::vector<Crossbar> found;
+  for (size_t n = 0; n < shapes.size(); ++n) {
+    const Tensor* t = &tensors[4 * n];
+    STD_TORCH_CHECK(t[0].numel() <= kMaxPairs, "a crossbar holds at most ", kMaxPairs, " pairs");
+    Shape both_sides = shapes[n];
+    both_sides.insert(both_sides.begin(), 2);
+    found.push_back({pointer(t[0], shapes[n], "g_pos"), pointer(t[1], shapes[n], "g_neg"),
+                     pointer(t[2], shapes[n], "remainder"),
+                     pointer<int32_t>(t[3], both_sides, "pulses"), t[0].numel(),
+                     take_settings(settings), static_cast<uint64_t>(counters[2 * n]),
+                     static_cast<uint64_t>(counters[2 * n + 1])});
+  }
+  STD_TORCH_CHECK(settings.empty(), "settings must hold fewer numbers");
+  return found;
+}
+
+inline Crossbar crossbar(const Tensors& tensors, const Numbers& settings, const Shape& counters,
                          Shape shape) {
-  STD_TORCH_CHECK(t.size() == 4 && counters.size() == 2, "a crossbar has 4 tensors and 2 counters");
-  return crossbar(t[0], t[1], t[2], t[3], shape, unpack<PulseSettings>(settings, "settings"),
-                  counters[0], counters[1]);
+  return crossbars(tensors, settings, counters, {shape})[0];
 }
 
 inline Tensor counted(const Tensor& like, int64_t count) {

@@ -39,27 +39,25 @@ static std::tuple<Tensor, Tensor> relax(Tensor drive, Tensors weights, Tensors b
   return {steps, residual};
 }
 
-static std::tuple<Tensor, Tensor, Tensor> train_eqprop(
-    Tensor input, Tensor target, Tensor nudges, int64_t batch_size, Tensors g_pos, Tensors g_neg,
-    Tensors remainder, Tensors pulses, Numbers settings, Shape seeds, Shape writes, Tensors biases,
-    Numbers rates, bool centred, Numbers free, Numbers nudged) {
-  const size_t layers = g_pos.size();
-  for (const size_t size : {g_neg.size(), remainder.size(), pulses.size(), seeds.size(),
-                            writes.size(), biases.size(), rates.size()}) {
-    STD_TORCH_CHECK(layers > 0 && size == layers, "every list needs one entry per layer");
-  }
+static std::tuple<Tensor, Tensor, Tensor> train_eqprop(Tensor input, Tensor target, Tensor nudges,
+                                                       int64_t batch_size, Tensors tensors,
+                                                       Numbers settings, Shape counters,
+                                                       Tensors biases, Numbers rates, bool centred,
+                                                       Numbers free, Numbers nudged) {
+  STD_TORCH_CHECK(!biases.empty() && rates.size() == biases.size(),
+                  "each layer must have a bias and a rate");
   STD_TORCH_CHECK(batch_size > 0, "batch_size must be positive");
   EqPropProblem p{};
   std::tie(p.samples, p.inputs) = matrix_shape(input, "input");
   p.input = pointer(input, {p.samples, p.inputs}, "input");
   p.batch_size = std::min(batch_size, p.samples);
-  for (size_t l = 0; l < layers; ++l) {
-    p.sizes.push_back(matrix_shape(g_pos[l], "g_pos").first);
-    p.crossbars.push_back(crossbar(
-        g_pos[l], g_neg[l], remainder[l], pulses[l], {p.sizes[l], l ? p.sizes[l - 1] : p.inputs},
-        unpack<PulseSettings>(settings, "settings", l, layers), seeds[l], writes[l]));
-    p.biases.push_back(pointer(biases[l], {p.sizes[l]}, "a bias"));
+  std::vector<Shape> shapes;
+  for (const Tensor& bias : biases) {
+    shapes.push_back({bias.numel(), p.sizes.empty() ? p.inputs : p.sizes.back()});
+    p.sizes.push_back(bias.numel());
+    p.biases.push_back(pointer(bias, {bias.numel()}, "a bias"));
   }
+  p.crossbars = crossbars(tensors, settings, counters, shapes);
   p.rates = rates;
   p.target = pointer(target, {p.samples, p.sizes.back()}, "target");
   p.nudges = pointer(nudges, {divide_up(p.samples, p.batch_size)}, "nudges");
@@ -81,8 +79,8 @@ STABLE_TORCH_LIBRARY_FRAGMENT(memtorch_eqprop, m) {
       "float nudge, float[] dynamics) -> (Tensor, Tensor)");
   m.def(
       "train_eqprop(Tensor input, Tensor target, Tensor nudges, int batch_size, "
-      "Tensor(a!)[] g_pos, Tensor(b!)[] g_neg, Tensor(c!)[] remainder, Tensor(d!)[] pulses, "
-      "float[] settings, int[] seeds, int[] writes, Tensor(e!)[] biases, float[] rates, "
+      "Tensor(a!)[] crossbars, float[] settings, int[] counters, Tensor(b!)[] biases, float[] "
+      "rates, "
       "bool centred, float[] free, float[] nudged) -> (Tensor, Tensor, Tensor)");
 }
 

@@ -59,6 +59,26 @@ MEMTORCH_SHARED Device draw_device(const PulseSettings& s, const TraitKeys& keys
   return d;
 }
 
+// Where a further share `travel` of the pulses takes a device that has covered the share `behind`.
+MEMTORCH_SHARED double along(const Curve& curve, double behind, double travel) {
+  const double* covered = curve.covered;
+  const int pieces = curve.knots - 1;
+  int at = 0;
+  for (int count = pieces; count > 1; count -= count / 2) {
+    at += covered[at + count / 2] <= behind ? count / 2 : 0;
+  }
+  const double within = clip((behind - covered[at]) / (covered[at + 1] - covered[at]), 0, 1);
+  const double place = clip(at + within + travel * pieces, 0, pieces);
+  at = static_cast<int>(smaller(place, pieces - 1));
+  return covered[at] + (place - at) * (covered[at + 1] - covered[at]);
+}
+
+// Whether every pulse that moves a device moves it by the same step.
+MEMTORCH_SHARED bool is_regular(const PulseSettings& s) {
+  return !s.cycle_noise && !s.asymmetry && !s.nonlinearity_up && !s.nonlinearity_down &&
+         !s.curve_up.knots && !s.curve_down.knots;
+}
+
 // The conductance after `pulses` set pulses (if positive) or reset pulses (if negative).
 // `noise` is a unit normal number.
 MEMTORCH_SHARED double pulse(const PulseSettings& s, const Device& d, double g, double pulses,
@@ -68,17 +88,19 @@ MEMTORCH_SHARED double pulse(const PulseSettings& s, const Device& d, double g, 
   const double count = fabs(pulses) + s.cycle_noise * sqrt(fabs(pulses)) * noise;
   const double travel = clip(count * (1 + direction * s.asymmetry) / d.steps, -1, 1);
   const double bend = direction > 0 ? s.nonlinearity_up : s.nonlinearity_down;
+  const Curve& curve = direction > 0 ? s.curve_up : s.curve_down;
 
   // The share of the range that lies behind the device, seen in the direction that it moves.
   double behind = (direction > 0 ? g - d.low : d.high - g) / (d.high - d.low);
-  behind += bend == 0 ? travel : (1 / expm1(-bend) + behind) * expm1(-bend * travel);
+  if (curve.knots) {
+    behind = along(curve, behind, travel);
+  } else {
+    behind += bend == 0 ? travel : (1 / expm1(-bend) + behind) * expm1(-bend * travel);
+  }
   double level = clip(direction > 0 ? behind : 1 - behind, 0, 1);
 
   // A regular device stays on its levels exactly, however often it goes up and down.
-  if (s.whole_pulses && !s.cycle_noise && !s.asymmetry && !s.nonlinearity_up &&
-      !s.nonlinearity_down) {
-    level = rint(level * d.steps) / d.steps;
-  }
+  if (s.whole_pulses && is_regular(s)) level = rint(level * d.steps) / d.steps;
   return d.low * (1 - level) + d.high * level;
 }
 

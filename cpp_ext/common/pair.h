@@ -46,8 +46,7 @@ MEMTORCH_SHARED Write begin_write(const PulseSettings& s, uint64_t seed, uint64_
   w.gate = static_cast<float>(gate * w.weight_step);
   w.random_gate = s.policy == kStochastic;
   w.remembers = s.policy == kAccumulate || s.policy == kVerify;
-  w.linear = !s.nonlinearity_up && !s.nonlinearity_down && !s.asymmetry && !s.threshold_spread &&
-             !s.cycle_noise && !s.stuck_low && !s.stuck_high &&
+  w.linear = is_regular(s) && !s.threshold_spread && !s.stuck_low && !s.stuck_high &&
              response(s.unipolar, s.set_voltage, s.set_threshold, s.reset_threshold) == 1 &&
              response(s.unipolar, s.reset_voltage, s.set_threshold, s.reset_threshold) == -1;
   return w;

@@ -7,6 +7,14 @@ namespace memtorch {
 
 constexpr double kAccumulate = 0, kStochastic = 1, kThreshold = 2, kVerify = 3;
 
+constexpr int kMaxKnots = 33;
+
+// The share of the range that is covered after equal shares of the pulses.
+struct Curve {
+  int knots;  // none, if the formula applies
+  double covered[kMaxKnots];
+};
+
 // Field for field the PulseSettings of ops/settings.py, which explains them.
 struct PulseSettings {
   double g_min, g_max, steps, whole_pulses, unipolar;
@@ -14,6 +22,7 @@ struct PulseSettings {
   double nonlinearity_up, nonlinearity_down, asymmetry;
   double range_spread, step_spread, threshold_spread, cycle_noise, stuck_low, stuck_high;
   double gain, policy, both, recover, threshold, by_sign, tolerance, tries;
+  Curve curve_up, curve_down;
 };
 
 // Four draws for each of two devices must fit a 32-bit index.

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import torch
 
-from memtorch_eqprop.cli.trainer import TASKS
 from memtorch_eqprop.crossbar import export
+from memtorch_eqprop.runs.trainer import TASKS
 from memtorch_eqprop.tasks.checkpoint import stored_config
 
 

@@ -22,6 +22,9 @@ LIGHTNING = {
 # Each of these is a module with `add_arguments(parser)` and `run(arguments)`.
 COMMANDS = LIGHTNING | {
     "export": "Save a checkpoint's conductances and pulse counts",
+    "fit-device": "Fit a device file to measured pulse curves",
+    "sweep": "Run a recipe over a grid of settings and seeds",
+    "reproduce": "Regenerate the papers' tables and figures",
     "recipes": "List the recipes",
     "doctor": "Show versions, and which kernels are active and why",
 }
@@ -49,7 +52,7 @@ def _overview(arguments: list[str]) -> None:
 def _load(name: str) -> ModuleType:
     gc.disable()  # importing Lightning makes a million objects and no garbage
     try:
-        return importlib.import_module(f"memtorch_eqprop.cli.{name.replace('-', '_')}")
+        return importlib.import_module(f"memtorch_eqprop.{name}")
     finally:
         gc.enable()
 
@@ -61,10 +64,10 @@ def _run(arguments: list[str]) -> None:
     check_choice("command", command, COMMANDS)
     description = f"{COMMANDS[command]}."
     if command in LIGHTNING:
-        settings = _load("settings").gather(command, rest)
-        _load("trainer").run(command, description, settings)
+        settings = _load("runs.settings").gather(command, rest)
+        _load("runs.trainer").run(command, description, settings)
         return
-    module = _load(command)
+    module = _load(f"cli.{command.replace('-', '_')}")
     parser = _Parser(f"{PROGRAM} {command}", description=description, allow_abbrev=False)
     module.add_arguments(parser)
     given, flags = parser.parse_known_args(rest)

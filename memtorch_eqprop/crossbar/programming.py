@@ -87,4 +87,6 @@ def pulse_settings(m: Memristor, p: Programming, gain: float) -> PulseSettings:
         by_sign=p.by_sign,
         tolerance=p.tolerance,
         tries=p.tries or 3 * (steps + 1),
+        curve_up=m.curve_up or (),
+        curve_down=m.curve_down or (),
     )

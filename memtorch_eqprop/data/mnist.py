@@ -19,7 +19,7 @@ from torch import Tensor
 
 from memtorch_eqprop._errors import InputError
 from memtorch_eqprop._files import MEGABYTE, read_bytes
-from memtorch_eqprop.data.locations import cache_folder
+from memtorch_eqprop.data.locations import cache_folder, data_root
 
 SIDE = 28
 LIMIT = 1024 * MEGABYTE
@@ -39,9 +39,9 @@ class Images(NamedTuple):
         return Images(self.pixels[index], self.labels[index])
 
 
-def load_mnist(dataset: str, root: Path) -> tuple[Images, Images]:
-    """The training and test images, from `root`, the user's cache or else a download."""
-    name = FOLDERS[dataset]
+def find_mnist(given: str | Path | None, dataset: str = "mnist") -> list[Path]:
+    """The four files, under this data root or in the user's cache."""
+    root, name = data_root(given), FOLDERS[dataset]
     places = [root / name / "raw", root / name]
     if ("fashion" in str(root).lower()) == ("fashion" in dataset):  # both use the same file names
         places += [root / "raw", root]
@@ -49,9 +49,16 @@ def load_mnist(dataset: str, root: Path) -> tuple[Images, Images]:
     for place in places:
         paths = [path for file in FILES if (path := _find(place, file))]
         if len(paths) == len(FILES):
-            break
-    else:
-        paths = _download(name, root)
+            return paths
+    raise InputError(f"{name} is not in {root}. Any recipe that uses it downloads it.")
+
+
+def load_mnist(dataset: str, root: Path) -> tuple[Images, Images]:
+    """The training and test images, which are downloaded if they are not found."""
+    try:
+        paths = find_mnist(root, dataset)
+    except InputError:
+        paths = _download(FOLDERS[dataset], root)
     return _read_pair(*paths[:2]), _read_pair(*paths[2:])
 
 

@@ -64,7 +64,11 @@ class MotionData(OneBlockData):
 
     @cached_property
     def block(self) -> Movement:
-        path = self._default() if self.path is None else Path(self.path).expanduser()
+        path = (
+            find_jump(self.root, self.skeleton)
+            if self.path is None
+            else Path(self.path).expanduser()
+        )
         skeleton = read_skeleton(Path(self.skeleton or _skeleton_beside(path)).expanduser())
         poses = {
             name: values[: self.frames] for name, values in read_motion(path, skeleton).items()
@@ -78,17 +82,16 @@ class MotionData(OneBlockData):
     def outputs(self) -> int:
         return self.block.scores.shape[1]
 
-    def _default(self) -> Path:
-        root = data_root(self.root)
-        for folder in (root / "cmu_mocap", root):
-            if (folder / "49_02.amc").is_file() and (
-                self.skeleton or (folder / "49.asf").is_file()
-            ):
-                return folder / "49_02.amc"
-        raise InputError(
-            "The jump is missing. Get 49_02.amc and 49.asf from subject 49 at mocap.cs.cmu.edu and "
-            f"put them in {root / 'cmu_mocap'}, or give your own motion with --data.path."
-        )
+
+def find_jump(given: str | None, skeleton: str | None = None) -> Path:
+    root = data_root(given)
+    for folder in (root / "cmu_mocap", root):
+        if (folder / "49_02.amc").is_file() and (skeleton or (folder / "49.asf").is_file()):
+            return folder / "49_02.amc"
+    raise InputError(
+        "The jump is missing. Get 49_02.amc and 49.asf from subject 49 at mocap.cs.cmu.edu and "
+        f"put them in {root / 'cmu_mocap'}, or give fit your own motion with --data.path."
+    )
 
 
 def _skeleton_beside(motion: Path) -> Path:

@@ -23,6 +23,16 @@ _SOURCES = {
 }
 
 
+def find_speech(given: str | None, dataset: str = "fsdd") -> Path:
+    root = data_root(given)
+    for folder in sorted(root.iterdir()) if root.is_dir() else ():
+        if folder.name.lower() in _PLACES[dataset]:
+            return folder
+    raise InputError(
+        f"Put {_SOURCES[dataset]} in {root / dataset}, or give fit its folder as --data.path."
+    )
+
+
 class SpeechData(SequenceData):
     """Labelled recordings, each of one word.
 
@@ -76,7 +86,11 @@ class SpeechData(SequenceData):
 
     @cached_property
     def recordings(self) -> list[Recording]:
-        folder = self._default() if self.path is None else Path(self.path).expanduser()
+        folder = (
+            find_speech(self.root, self.dataset)
+            if self.path is None
+            else Path(self.path).expanduser()
+        )
         if self._unlabelled:
             return [Recording(path, "", test=True) for path in recordings_in(folder)]
         found = find_corpus(folder) if folder.is_dir() or not folder.exists() else []
@@ -118,16 +132,6 @@ class SpeechData(SequenceData):
                 "There are too few recordings to train and test on. Give two of each class."
             )
         return dict(zip(SPLITS, map(whole.take, (~test & ~held_out, held_out, test)), strict=True))
-
-    def _default(self) -> Path:
-        root = data_root(self.root)
-        for folder in sorted(root.iterdir()) if root.is_dir() else ():
-            if folder.name.lower() in _PLACES[self.dataset]:
-                return folder
-        raise InputError(
-            f"Put {_SOURCES[self.dataset]} in {root / self.dataset}, "
-            "or give its folder as --data.path."
-        )
 
     def _shaped(self, frames: Tensor) -> Tensor:
         """Without the quiet at its ends, stretched, centred, and within +-1."""

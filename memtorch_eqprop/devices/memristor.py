@@ -3,8 +3,9 @@
 import dataclasses
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from itertools import pairwise
 from pathlib import Path
 from typing import Any, Literal
 
@@ -13,12 +14,13 @@ import yaml
 from memtorch_eqprop._errors import InputError, check_choice, check_format, check_number, suggest
 from memtorch_eqprop._files import read_yaml, write_text
 from memtorch_eqprop.devices.presets import PRESETS
+from memtorch_eqprop.ops.settings import MAX_KNOTS
 
 FORMAT = 1
 _SPREADS = ("spread", "range_spread", "step_spread", "threshold_spread")
 _FAULTS = ("stuck_low", "stuck_high")
 READ_EFFECTS = ("read_noise", "drift", "drift_spread")  # which leave stored conductances valid
-_SHAPES = ("nonlinearity_up", "nonlinearity_down", "asymmetry")
+_SHAPES = ("nonlinearity_up", "nonlinearity_down", "curve_up", "curve_down", "asymmetry")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,6 +46,9 @@ class Memristor:
         pulse_energy: Joules per pulse, or null for V^2 G t at mid range.
         nonlinearity_up: 0 is linear; above 0, steps shrink on the way up.
         nonlinearity_down: The same on the way down.
+        curve_up: In place of that formula, a table: the share of the range that is covered after
+            equal shares of the pulses, from 0 to 1. Its differences are the steps along the way.
+        curve_down: The same on the way down, also from 0 to 1.
         asymmetry: Steps up are 1 + asymmetry times as long, and steps down 1 - asymmetry.
         spread: Relative deviation from device to device of both the range and the step.
         range_spread: That of g_min and of g_max alone, or null to follow spread.
@@ -69,6 +74,8 @@ class Memristor:
     pulse_energy: float | None = None
     nonlinearity_up: float = 0.0
     nonlinearity_down: float = 0.0
+    curve_up: tuple[float, ...] | None = None
+    curve_down: tuple[float, ...] | None = None
     asymmetry: float = 0.0
     spread: float = 0.0
     range_spread: float | None = None
@@ -109,6 +116,8 @@ class Memristor:
             check_number("pulse_energy", self.pulse_energy, 0)
         check_number("nonlinearity_up", self.nonlinearity_up, -20, 20)
         check_number("nonlinearity_down", self.nonlinearity_down, -20, 20)
+        for way in ("up", "down"):
+            object.__setattr__(self, f"curve_{way}", self._curve(way))
         check_number("asymmetry", self.asymmetry, -1, 1)
         check_number("cycle_noise", self.cycle_noise, 0, 100)
         for name in (*_FAULTS, *READ_EFFECTS):
@@ -120,6 +129,20 @@ class Memristor:
         for name, value in dataclasses.asdict(self).items():
             if hasattr(value, "item"):  # NumPy's scalars would not go into YAML or a checkpoint
                 object.__setattr__(self, name, value.item())
+
+    def _curve(self, way: str) -> tuple[float, ...] | None:
+        name = f"curve_{way}"
+        if (given := getattr(self, name)) is None:
+            return None
+        knots = list(given) if isinstance(given, Iterable) else []
+        for knot in knots:
+            check_number(f"Each value of {name}", knot, 0, 1)
+        rises = all(a < b for a, b in pairwise(knots))
+        if not (2 <= len(knots) <= MAX_KNOTS and rises and knots[0] == 0 and knots[-1] == 1):
+            raise InputError(f"{name} must list up to {MAX_KNOTS} values that rise from 0 to 1.")
+        if getattr(self, f"nonlinearity_{way}"):
+            raise InputError(f"{name} replaces nonlinearity_{way}. Set one of them to null or 0.")
+        return tuple(map(float, knots))
 
     @property
     def ideal(self) -> bool:
@@ -155,7 +178,14 @@ class Memristor:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes every field to a YAML file."""
         fields = {"format": FORMAT, **dataclasses.asdict(self)}
-        write_text(Path(path), yaml.safe_dump(fields, sort_keys=False))
+        write_text(
+            Path(path),
+            yaml.safe_dump(
+                fields,
+                sort_keys=False,
+                default_flow_style=None if self.curve_up or self.curve_down else False,
+            ),
+        )
 
 
 def _plain(value: Any) -> Any:

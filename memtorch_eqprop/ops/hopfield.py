@@ -8,7 +8,7 @@ from torch import Tensor
 
 from memtorch_eqprop.ops.library import fake, native, runs_natively
 from memtorch_eqprop.ops.reference import hopfield as reference
-from memtorch_eqprop.ops.settings import CrossbarState, Dynamics, Matrix, numbers
+from memtorch_eqprop.ops.settings import CrossbarState, Dynamics, Matrix, joined, numbers
 
 
 def project(input: Tensor, weight: Any, bias: Tensor) -> Tensor:
@@ -69,10 +69,9 @@ def train_eqprop(
         return reference.train_eqprop(
             input, target, nudges, batch_size, crossbars, biases, rates, centred, free, nudged
         )
-    g_pos, g_neg, remainder, pulses, settings, seeds, writes, _ = zip(*crossbars, strict=True)
     output, residual, failed = native.train_eqprop(
         *(input.contiguous(), target.contiguous(), nudges.float(), batch_size),
-        *(g_pos, g_neg, remainder, pulses, numbers(*settings), seeds, writes),
+        *joined(crossbars),
         *(biases, rates, centred, numbers(free), numbers(nudged)),
     )
     return output, residual, int(failed)

@@ -1,7 +1,7 @@
 """What the kernels are told. The order of the numeric fields is shared with cpp_ext."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from enum import IntEnum
 from typing import Any, NamedTuple, Protocol
 
@@ -9,6 +9,7 @@ from torch import Tensor
 
 ACCUMULATE, STOCHASTIC, THRESHOLD, VERIFY = range(4)
 MAX_PAIRS = 1 << 29
+MAX_KNOTS = 33
 
 
 class PulseSettings(NamedTuple):
@@ -40,10 +41,17 @@ class PulseSettings(NamedTuple):
     by_sign: bool
     tolerance: float
     tries: int
+    curve_up: tuple[float, ...]
+    curve_down: tuple[float, ...]
 
     @property
     def ideal(self) -> bool:
         return math.isinf(self.g_max)
+
+    def numbers(self) -> list[float]:
+        """As a native op takes them: each table comes after its length."""
+        tables = ((len(curve), *curve) for curve in self[-2:])
+        return numbers(self[:-2], *tables)
 
 
 class Matrix(Protocol):
@@ -69,13 +77,19 @@ class CrossbarState(NamedTuple):
 
     def arguments(self) -> tuple[Any, ...]:
         """As a native op takes a crossbar."""
-        return list(self[:4]), numbers(self.settings), [self.seed, self.writes]
+        return list(self[:4]), self.settings.numbers(), [self.seed, self.writes]
 
     def weight(self) -> Tensor:
         return (self.g_pos - self.g_neg).mul_(self.settings.gain)
 
     def read(self) -> Matrix:
         return self.reader() if self.reader else self.weight()
+
+
+def joined(crossbars: Sequence[CrossbarState]) -> list[list[Any]]:
+    """As a native op takes several crossbars."""
+    parts = zip(*(crossbar.arguments() for crossbar in crossbars), strict=True)
+    return [[item for part in column for item in part] for column in parts]
 
 
 class Dynamics(NamedTuple):

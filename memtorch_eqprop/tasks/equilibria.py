@@ -138,6 +138,9 @@ class EquilibriumCensus(MemoryTask):
             for prefix, counts in zip(("float/", ""), rows.values(), strict=True):
                 for verdict, count in zip(VERDICTS, counts.sum(0), strict=True):
                     self.log_mean(f"{prefix}distance_{distance}/{verdict}", count[None])
+            for kind, counts in zip(("one", "several"), rows["Devices"], strict=True):
+                for verdict, count in zip(VERDICTS, counts, strict=True):
+                    self.log_mean(f"distance_{distance}/{kind}/{verdict}", count[None])
 
     def tables(self) -> str:
         lines = []

@@ -97,11 +97,19 @@ class OscillatorMemory(MemoryTask):
     def goal(self, targets: Tensor) -> Tensor:
         return KuramotoNetwork.phasors(targets.acos())
 
-    def test_step(self, block: Trials, position: int) -> None:
-        super().test_step(block, position)
+    def score_phase_noise(self, split: str, block: Trials) -> tuple[Tensor, Tensor]:
         noisy = block.targets.acos() + self.phase_noise * block.noise()
         output = self.network(noisy)
-        self.log_mean("test/phase_noise_accuracy", self.recalled(block.targets, output))
+        self.log_mean(f"{split}/phase_noise_accuracy", self.recalled(block.targets, output))
+        return noisy, output
+
+    def validation_step(self, block: Trials) -> None:
+        super().validation_step(block)
+        self.score_phase_noise("val", block)
+
+    def test_step(self, block: Trials, position: int) -> None:
+        super().test_step(block, position)
+        noisy, output = self.score_phase_noise("test", block)
 
         weight, cues = self.network.layer.crossbar.sensed(), block.cues()
         run = van_der_pol(

@@ -100,7 +100,18 @@ class WaveGenerator(GeneratorTask):
         for pattern, score in enumerate(scores if self.patterns > 1 else (), 1):
             self.log_mean(f"test/nrmse_{pattern}", score.nrmse[None])
         self.shown = block.values.cpu(), _restored(outputs, block.values).cpu(), scores
-        self.disperse(lambda network: _worst(self._try(block, "test", network)[1]))
+        runs = []
+
+        def free_run(network: Reservoir) -> Tensor:
+            outputs, scores = self._try(block, "test", network)
+            runs.append(outputs[0, :, 0].cpu())
+            return _worst(scores)
+
+        self.disperse(free_run)
+        draws = torch.stack(runs).split([len(d) for d in self.dispersed.values()]) if runs else ()
+        self.typical = [
+            r[d.median(0).indices] for r, d in zip(draws, self.dispersed.values(), strict=True)
+        ]
 
     def predict_step(self, block: Waves) -> Tensor:
         return _restored(self._try(block, "test", self.network)[0], block.values)
@@ -132,7 +143,19 @@ class WaveGenerator(GeneratorTask):
             switched = f"After a switch to pattern {p + 1}: " * (self.patterns > 1)
             axes.set(xlabel="Step", title=f"{switched}NRMSE {scores[p].nrmse:.3f}")
         figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=2)
-        return super().figures() | {"output": figure}
+        return super().figures() | {"output": figure} | self._dispersion()
+
+    def _dispersion(self) -> dict[str, Figure]:
+        if not self.typical:
+            return {}
+        figure = Figure(figsize=(8, 1.4 * len(self.typical)), layout="constrained")
+        rows = figure.subplots(len(self.typical), sharex=True, sharey=True)
+        for axes, percent, run in zip(rows, self.dispersed, self.typical, strict=True):
+            axes.plot(run.numpy(), "C3", linewidth=1)
+            axes.set_ylabel(f"±{percent}%")
+        rows[0].set_title("Free runs on dispersed weights: the median draw, in standard scores")
+        axes.set_xlabel("Step")
+        return {"dispersion": figure}
 
     def _choice(self, pattern: int, steps: int) -> Tensor:
         return torch.eye(self.patterns)[pattern, : self.network.inputs].expand(steps, -1)

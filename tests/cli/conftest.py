@@ -4,8 +4,8 @@ from pathlib import Path
 import pytest
 import torch
 
-from memtorch_eqprop.cli.folder import RunFolder
 from memtorch_eqprop.cli.main import main
+from memtorch_eqprop.runs.folder import RunFolder
 
 NOTES = ("warning", "Downloading")
 

@@ -7,8 +7,8 @@ import torch
 import yaml
 
 from memtorch_eqprop.cli.main import main
-from memtorch_eqprop.cli.recipes import recipes
 from memtorch_eqprop.ops.library import KERNELS
+from memtorch_eqprop.runs.recipes import recipes
 
 
 def printed(capsys, *arguments):

@@ -13,7 +13,7 @@ from memtorch_eqprop import EqProp, HopfieldNetwork, Memristor
 from memtorch_eqprop.ops import hopfield as ops
 from memtorch_eqprop.ops.library import native
 from memtorch_eqprop.ops.reference import hopfield as reference
-from memtorch_eqprop.ops.settings import Dynamics, numbers
+from memtorch_eqprop.ops.settings import Dynamics, joined, numbers
 
 pytestmark = needs_kernels
 widths = st.sampled_from([1, 3, 10, 11, 16, 65, 128, 131, 300])
@@ -126,12 +126,11 @@ def test_opcheck():
     x, target, nudges, batch, crossbars, biases, rates, centred, dynamics, _ = training(network)(
         network
     )
-    *tensors, settings, seeds, writes = map(list, zip(*crossbars, strict=True))
     calls = {
         native.project: (x, torch.randn(9, 5), torch.randn(9)),
         native.relax: (*problem([9, 3], 11), target, 0.1, numbers(dynamics)),
         native.train_eqprop: (
-            *(x, target, nudges, batch, *tensors, numbers(*settings), seeds, writes, biases),
+            *(x, target, nudges, batch, *joined(crossbars), biases),
             *(rates, centred, numbers(dynamics), numbers(dynamics)),
         ),
     }

@@ -48,12 +48,20 @@ def arguments(crossbar, request):
     return [request, *crossbar.state().arguments()]
 
 
+tabled = st.builds(
+    Memristor.preset,
+    st.just("tbfe"),
+    curve_up=st.sampled_from([(0, 1), (0, 0.1, 0.7, 1), tuple((n / 32) ** 2 for n in range(33))]),
+    curve_down=st.sampled_from([None, (0, 0.5, 0.6, 0.61, 1)]),
+    spread=often_zero(0.1),
+    cycle_noise=often_zero(0.3),
+)
 linear = st.builds(Memristor.preset, st.sampled_from(["tbfe", "feox"]), spread=often_zero(0.1, 0.5))
 
 
 @settings(max_examples=160)
 @given(
-    memristors | linear,
+    memristors | linear | tabled,
     programmings,
     st.sampled_from([1, 15, 130, 4100]),
     st.sampled_from([0.02, 0.6]),

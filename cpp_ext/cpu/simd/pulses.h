@@ -55,7 +55,7 @@ struct Devices {
 
 template <bool kSpread>
 [[gnu::flatten]] int64_t pulse_run(const Write& w, const PairRun& run, uint32_t* left) {
-  const PulseSettings s = w.settings;
+  const PulseSettings& s = w.settings;
   const uint64_t sides = side_key(w, kRequested);
   const float device_step = w.device_step, gain = s.gain;
   const bool both = s.both, recover = s.recover, whole = s.whole_pulses;

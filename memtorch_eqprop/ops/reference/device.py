@@ -56,22 +56,35 @@ def draw_devices(s: PulseSettings, seed: int, pairs: Tensor) -> Devices:
     return Devices(*(trait.expand(index.shape) for trait in traits))
 
 
+def _interpolate(x: Tensor, knots: Tensor, values: Tensor) -> Tensor:
+    x = x.clamp(0, 1).contiguous()
+    right = torch.searchsorted(knots, x, right=True).clamp(1, len(knots) - 1)
+    share = (x - knots[right - 1]) / (knots[right] - knots[right - 1])
+    return values[right - 1] + share * (values[right] - values[right - 1])
+
+
 def pulse(s: PulseSettings, d: Devices, g: Tensor, pulses: Tensor, noise: Tensor | float) -> Tensor:
     """The conductances after `pulses` set pulses (if positive) or reset pulses (if negative)."""
     direction = torch.where(pulses > 0, d.on_set, d.on_reset)
     count = pulses.abs() + s.cycle_noise * pulses.abs().sqrt() * noise
     travel = (count * (1 + direction * s.asymmetry) / d.steps).clamp(-1, 1)
 
-    def advance(gap: Tensor, bend: float) -> Tensor:
+    def advance(gap: Tensor, bend: float, curve: tuple[float, ...]) -> Tensor:
         behind = gap / (d.high - d.low)
+        if curve:
+            covered = g.new_tensor(curve)
+            travelled = torch.linspace(0, 1, len(curve), dtype=g.dtype, device=g.device)
+            return _interpolate(
+                _interpolate(behind, covered, travelled) + travel, travelled, covered
+            )
         if bend == 0:
             return behind + travel
         return behind + (1 / math.expm1(-bend) + behind) * torch.expm1(-bend * travel)
 
-    up = advance(g - d.low, s.nonlinearity_up)
-    down = 1 - advance(d.high - g, s.nonlinearity_down)
+    up = advance(g - d.low, s.nonlinearity_up, s.curve_up)
+    down = 1 - advance(d.high - g, s.nonlinearity_down, s.curve_down)
     level = torch.where(direction > 0, up, down).clamp(0, 1)
     irregular = s.cycle_noise or s.asymmetry or s.nonlinearity_up or s.nonlinearity_down
-    if s.whole_pulses and not irregular:
+    if s.whole_pulses and not (irregular or s.curve_up or s.curve_down):
         level = (level * d.steps).round() / d.steps
     return torch.where((pulses == 0) | (direction == 0), g, d.conductance(level))

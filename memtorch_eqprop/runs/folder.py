@@ -89,7 +89,7 @@ class RunFolder(Checkpoint):
         """Keeps the metrics that were last logged, to the digits that float32 holds."""
         self.metrics |= {k: float(f"{float(v):.6g}") for k, v in trainer.callback_metrics.items()}
 
-    def finish(self, trainer: Trainer, task: Task, split: str) -> str:
+    def finish(self, trainer: Trainer, task: Task, split: str, draw: bool) -> str:
         """Writes the metrics and figures, and returns a summary."""
         self.collect(trainer)
         spent = usage(task)
@@ -99,7 +99,7 @@ class RunFolder(Checkpoint):
         self.metrics["train_seconds"] = round(self.seconds, 3)
         plain = {k: v if math.isfinite(v) else None for k, v in sorted(self.metrics.items())}
         write_text(self.path / "metrics.json", json.dumps(plain, indent=2) + "\n")
-        if split == "test":
+        if split == "test" and draw:
             self.draw(trainer, task)
 
         rows = {

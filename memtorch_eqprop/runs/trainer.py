@@ -16,13 +16,13 @@ from lightning.pytorch.utilities.warnings import PossibleUserWarning
 
 from memtorch_eqprop import data, tasks
 from memtorch_eqprop._errors import InputError, check_choice, suggest
-from memtorch_eqprop.cli.folder import RunFolder, new_folder
-from memtorch_eqprop.cli.parser import Parser
-from memtorch_eqprop.cli.progress import Progress
-from memtorch_eqprop.cli.settings import FILES, Settings
 from memtorch_eqprop.crossbar import Programming, Reading
 from memtorch_eqprop.devices import Memristor
 from memtorch_eqprop.networks import Solver
+from memtorch_eqprop.runs.folder import RunFolder, new_folder
+from memtorch_eqprop.runs.parser import Parser
+from memtorch_eqprop.runs.progress import Progress
+from memtorch_eqprop.runs.settings import FILES, Settings
 from memtorch_eqprop.tasks.checkpoint import AtomicCheckpointIO
 from memtorch_eqprop.tasks.task import Task
 
@@ -44,7 +44,7 @@ _RECORDS = {
 }
 
 
-def run(command: str, description: str, settings: Settings) -> None:
+def run(command: str, description: str, settings: Settings) -> "RecipeCLI":
     for name in ("lightning.pytorch", "lightning.fabric"):
         logging.getLogger(name).setLevel(logging.WARNING)
     # Advice about data loaders and versions that the user can do nothing about.
@@ -56,7 +56,7 @@ def run(command: str, description: str, settings: Settings) -> None:
     warnings.filterwarnings("ignore", ".*LeafSpec")
     check_choice("task", settings.task, TASKS)
     try:
-        RecipeCLI(command, description, settings)
+        return RecipeCLI(command, description, settings)
     except MisconfigurationException as error:
         raise InputError(f"{str(error).strip()} Change that --trainer setting.") from None
 
@@ -183,7 +183,7 @@ class RecipeCLI(LightningCLI):
 
     def _finish(self, split: str) -> None:
         if self.trainer.is_global_zero:
-            print(self.folder.finish(self.trainer, self.model, split))
+            print(self.folder.finish(self.trainer, self.model, split, self.settings.draw))
 
 
 def _text(value: Any) -> str:

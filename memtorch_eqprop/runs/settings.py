@@ -8,9 +8,9 @@ from typing import Any
 
 from memtorch_eqprop._errors import InputError, suggest
 from memtorch_eqprop._files import read_yaml
-from memtorch_eqprop.cli.recipes import recipes
 from memtorch_eqprop.devices import as_memristor
 from memtorch_eqprop.devices.presets import PRESETS
+from memtorch_eqprop.runs.recipes import recipes
 from memtorch_eqprop.tasks.checkpoint import stored_config
 
 _WORDS = ("model.memristor", "model.programming", "model.solver")  # one word can stand for each
@@ -33,6 +33,7 @@ class Settings:
     sources: dict[str, str] = field(default_factory=dict)
     flags: list[str] = field(default_factory=list)
     trained_with: dict[str, Any] = field(default_factory=dict)  # the arguments in the checkpoint
+    draw: bool = True  # whether a test saves its figures
 
     def update(self, group: dict[str, Any], source: str, prefix: str = "") -> None:
         for name, value in group.items():

@@ -1,0 +1,121 @@
+"""Tables as spreadsheets and instruments save them, cut into cells of text."""
+
+import csv
+import io
+import re
+import warnings
+import zipfile
+from pathlib import Path
+from typing import NamedTuple
+
+from memtorch_eqprop._errors import InputError
+from memtorch_eqprop._files import MEGABYTE, read_bytes, read_text
+
+LIMIT = 64 * MEGABYTE
+MAX_CELLS = 5_000_000  # in a workbook, which is compressed
+_DECIMAL_COMMA = re.compile(r"[-+]?\d+(,\d+([eE][-+]?\d+)?)?")
+_ENDS_IN_A_NUMBER = re.compile(r"""(^|[\s,;|])["']?[-+.]?\d[\d.,eE+-]*["']?[\s,;|"]*$""")
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+
+class Sheet(NamedTuple):
+    name: str  # empty for a text file
+    rows: list[Row]  # without the empty ones
+    spaced: bool = False  # whether only spaces separate the cells, so that none can be empty
+
+
+def read_sheets(path: Path) -> list[Sheet]:
+    """A text file's one table, or the sheets of an xlsx workbook."""
+    data = read_bytes(path, LIMIT)
+    if data.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(f"{path} is an old or encrypted Excel file. Save it as .xlsx or CSV.")
+    if data.startswith(b"PK\x03\x04"):
+        return _workbook(path, data)
+    numbered = enumerate(read_text(path, LIMIT).split("\n"), 1)
+    lines = [(n, line) for n, line in numbered if line.strip(' \t,;"')]
+    separator = _separator([line for _, line in lines], path)
+    return [Sheet("", [Row(n, _cells(line, separator)) for n, line in lines], not separator)]
+
+
+def number(cell: str) -> float | None:
+    """With a decimal point or comma. Where a cell has both, the first groups the thousands."""
+    if re.fullmatch(r"[-+]?\d{1,3}([.,' \u202f])\d{3}(\1\d{3})*(?!\1)[.,]\d+", cell):
+        cell = re.sub(r"[.,' \u202f](?=.*[.,])", "", cell)
+    try:
+        return None if "_" in cell else float(cell.replace(",", "."))
+    except ValueError:
+        return None
+
+
+def _workbook(path: Path, data: bytes) -> list[Sheet]:
+    import openpyxl
+
+    sheets, cells = [], 0
+    too_large = InputError(f"{path} is over the limit of {MAX_CELLS:,} cells. Use a smaller file.")
+    try:
+        if sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(data)).infolist()) > 8 * LIMIT:
+            raise too_large
+        with warnings.catch_warnings(action="ignore"):  # about styles and extensions
+            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+            for page in book.worksheets:
+                page.reset_dimensions()
+                rows = []
+                for line, values in enumerate(page.iter_rows(values_only=True), 1):
+                    if (cells := cells + len(values) + 1) > MAX_CELLS:
+                        raise too_large
+                    texts = _trimmed(["" if value is None else str(value) for value in values])
+                    rows += [Row(line, texts)] * any(texts)
+                sheets.append(Sheet(page.title, rows))
+    except InputError:
+        raise
+    except Exception:  # each layer of the format raises its own kinds
+        raise InputError(
+            f"{path} is damaged, or no xlsx workbook. Save it again, or as CSV."
+        ) from None
+    return sheets
+
+
+def _separator(lines: list[str], path: Path) -> str | None:
+    lines = [line for line in lines if not line.lower().startswith("sep=")]
+    data = [
+        line
+        for line in lines
+        if _ENDS_IN_A_NUMBER.search(line[-200:]) or line.lstrip(" \"'-+.")[:1].isdigit()
+    ]
+    found = next((s for s in ";\t|," if 2 * sum(s in line for line in data) > len(data)), None)
+    if found != ",":
+        return found
+    data = [line.strip() for line in data]
+    if all(_DECIMAL_COMMA.fullmatch(cell) for line in data for cell in line.split()):
+        # Either whole numbers in two columns, or decimal commas.
+        titles = lines[: [line.strip() for line in lines].index(data[0])]
+        if any(" " in line or "," not in line for line in data) or (
+            titles and "," not in titles[-1]
+        ):
+            return None
+        if not titles:
+            raise InputError(
+                f"{path}: '{data[-1][:20]}' may be two numbers, or one with a decimal comma. "
+                "Add a first line that names each column."
+            )
+    return found
+
+
+def _cells(line: str, separator: str | None) -> list[str]:
+    if not separator:  # a unit in brackets stays with its name
+        return _trimmed(re.findall(r'"[^"]*"|\S+(?: +[(\[][^)\]]*[)\]])?', line))
+    try:
+        return _trimmed(next(csv.reader([line], delimiter=separator, skipinitialspace=True)))
+    except csv.Error:
+        return [line]
+
+
+def _trimmed(cells: list[str]) -> list[str]:
+    cells = [cell.strip().strip("\"'") for cell in cells]
+    while len(cells) > 1 and not cells[-1]:
+        cells.pop()
+    return cells

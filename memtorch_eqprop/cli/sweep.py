@@ -1,0 +1,155 @@
+"""Runs a recipe over a grid of settings and seeds."""
+
+import argparse
+import csv
+import io
+import json
+import math
+import re
+import sys
+from pathlib import Path
+from typing import Any
+
+from memtorch_eqprop._errors import InputError, check_choice, check_format, check_number
+from memtorch_eqprop._files import MEGABYTE, as_cell, read_text, replacing, write_text
+from memtorch_eqprop.sweeps import plots
+from memtorch_eqprop.sweeps.grid import Entry, Runner, Sweep, mean_and_deviation, plan
+from memtorch_eqprop.sweeps.trial import FORMAT
+
+MAX_TRIALS = 100_000
+_HEADLINES = ("test/accuracy", "test/nrmse", "energy")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--config", action="append", required=True, help="a recipe's name or a YAML file")
+    add(
+        "--over",
+        action="extend",
+        nargs="+",
+        default=[],
+        metavar="KEY=A,B",
+        help="a setting and its values; several make a grid",
+    )
+    add("--seeds", type=int, default=1, help="how many to run at each point (default: 1)")
+    add("--output", type=Path, required=True, metavar="DIR", help="where the results go")
+    add("--metric", action="append", help="to plot (default: the test score, and energy)")
+    add_worker_arguments(parser)
+    parser.epilog = "Any other flag goes to each trial's fit."
+    parser.set_defaults(flags=[])
+
+
+def add_worker_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--workers", type=int, help="trials at a time (default: one for each core)")
+    parser.add_argument("--ray", metavar="ADDRESS", help="run the trials on this Ray cluster")
+
+
+def runner_for(given: argparse.Namespace) -> Runner:
+    if given.workers is not None:
+        check_number("--workers", given.workers, 1, 4096)
+    return Runner(given.output, given.workers, given.ray)
+
+
+def run(given: argparse.Namespace) -> None:
+    over = _grid(given.over, given.flags)
+    check_number("--seeds", given.seeds, 1)
+    count = given.seeds * math.prod(map(len, over.values()))
+    check_number("The number of trials", count, 1, MAX_TRIALS)
+    arguments = [*(f"--config={name}" for name in given.config), *given.flags]
+    _check(plan(arguments, over, 1))
+    _claim(given.output, {"arguments": arguments, "keys": list(over)})
+
+    with runner_for(given) as runner:
+        sweep = Sweep(runner, arguments, over, given.seeds)
+        results = [sweep.result(entry) for entry in sweep.entries]
+    metrics = sorted({name for result in results for name in result.metrics})
+    _write_table(given.output / "results.csv", sweep, list(over), metrics)
+    shown = given.metric or [name for name in _HEADLINES if name in metrics]
+    for metric in shown if metrics else ():
+        check_choice("--metric", metric, metrics)
+        _draw(given.output, sweep, over, metric)
+
+    rows = [[*over, *shown]]
+    for point in sweep.points:
+        scores = (mean_and_deviation(sweep.values(metric, *point)) for metric in shown)
+        rows.append(
+            [*point, *("failed" if math.isnan(m) else f"{m:.4g} +- {d:.2g}" for m, d in scores)]
+        )
+    widths = [max(map(len, column)) + 3 for column in zip(*rows, strict=True)]
+    print("", *("".join(map(str.ljust, row, widths)).rstrip() for row in rows), sep="\n")
+    errors = [result.error for result in results if result.error]
+    ran = len(results) - runner.kept
+    print(f"\nRan {ran} trials, and kept {runner.kept} from before. Saved in {given.output}")
+    if errors:
+        sys.exit(f"{len(errors)} of them failed; see results.csv. The first: {errors[0]}")
+
+
+def _grid(specifications: list[str], flags: list[str]) -> dict[str, list[str]]:
+    over: dict[str, list[str]] = {}
+    fixed = {flag[2:].partition("=")[0] for flag in flags if flag.startswith("--")}
+    for specification in specifications:
+        key, _, text = specification.partition("=")
+        values = [value.strip() for value in re.findall(r"(?:\[[^\]]*\]|\{[^}]*\}|[^,])+", text)]
+        if not (key := key.strip()) or not any(values):
+            raise InputError(f"--over '{specification}' lacks a key or values. Write KEY=A,B,C.")
+        if key in over or key in fixed:
+            raise InputError(f"{key} is given twice. Put all its values in one --over.")
+        over[key] = list(dict.fromkeys(filter(None, values)))
+    if "seed_everything" in {*over, *fixed}:
+        raise InputError("A sweep sets seed_everything itself. Use --seeds.")
+    return over
+
+
+def _check(entries: list[Entry]) -> None:
+    """A mistake that every point shares, such as a misspelt key, is refused at once."""
+    errors = []
+    for entry in entries[:20]:
+        try:
+            return entry.trial.check()
+        except InputError as error:
+            errors.append(error)
+    raise errors[0]
+
+
+def _claim(folder: Path, description: dict[str, Any]) -> None:
+    """More values or seeds may join a sweep, but another sweep may not replace its results."""
+    path = folder / "sweep.json"
+    if path.exists() or (folder / "results.csv").exists():
+        try:
+            stored = dict(json.loads(read_text(path, MEGABYTE)))
+        except (ValueError, TypeError):
+            stored = {}
+        check_format(str(path), stored.pop("format", FORMAT), FORMAT)
+        if stored != description:
+            raise InputError(f"{folder} holds the results of another sweep. Give a new --output.")
+    write_text(path, json.dumps({"format": FORMAT, **description}, indent=1))
+
+
+def _write_table(path: Path, sweep: Sweep, keys: list[str], metrics: list[str]) -> None:
+    table = csv.writer(text := io.StringIO(), lineterminator="\n")
+    table.writerow([*map(as_cell, keys), "seed", "status", *metrics, "error", "warnings", "trial"])
+    for entry in sweep.entries:
+        result = sweep.result(entry)
+        scores = (result.metrics.get(name) for name in metrics)
+        notes = map(as_cell, (result.error, " ".join(result.warnings)))
+        status = "failed" if result.error else "ok"
+        table.writerow(
+            [
+                *map(as_cell, entry.point),
+                entry.seed,
+                status,
+                *scores,
+                *notes,
+                f"trials/{entry.trial.name}",
+            ]
+        )
+    write_text(path, text.getvalue())
+
+
+def _draw(folder: Path, sweep: Sweep, over: dict[str, list[str]], metric: str) -> None:
+    figures = {"": plots.against_first(sweep, list(over), metric)} if over else {}
+    if len(over) == 2:
+        figures["-map"] = plots.heat_map(sweep, over, metric)
+    for ending, figure in figures.items():
+        with replacing(folder / f"{metric.replace('/', '-')}{ending}.png") as file:
+            figure.savefig(file, format="png", dpi=120)

@@ -1,0 +1,1 @@
+"""From the files of a parameter analyser to a `Memristor`."""

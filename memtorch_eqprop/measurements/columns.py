@@ -1,0 +1,185 @@
+"""Finds the columns of numbers in a sheet, however it is laid out."""
+
+import math
+import re
+from itertools import groupby, zip_longest
+from typing import NamedTuple
+
+import numpy as np
+
+from memtorch_eqprop._cells import Row, Sheet, number
+from memtorch_eqprop._errors import InputError
+from memtorch_eqprop.measurements.headings import device_in, direction_in
+
+FEWEST = 4  # readings in a ramp
+_MISSING = re.compile(r"|nan|#?n/?a|null|none|-+", re.IGNORECASE)
+
+
+class Column(NamedTuple):
+    name: str
+    values: np.ndarray  # NaN where a cell is empty; or text, in a column of labels
+
+    @property
+    def numeric(self) -> bool:
+        return self.values.dtype.kind == "f"
+
+
+class Table(NamedTuple):
+    title: str
+    columns: list[Column]
+    turned: bool  # whether they were rows in the file
+
+
+def find_tables(sheet: Sheet, layout: str | None) -> list[Table]:
+    """One table, or several below each other, each under a title such as SET or RESET."""
+    blocks: list[tuple[list[Row], list[Row]]] = []
+    above: list[Row] = []
+    for is_data, group in groupby(sheet.rows, _is_data):
+        if is_data:
+            blocks.append((above, list(group)))
+        else:
+            above = list(group)
+    sizes = [sum(len(row.cells) for row in rows) for _, rows in blocks]
+    # Instruments list their settings first: a few numbers, each after its name.
+    while len(blocks) > 1 and sizes[0] < max(sizes) / 3 and _are_settings(blocks[0][1]):
+        (first, settings), (second, rows) = blocks[:2]
+        blocks[:2], sizes = [([*first, *settings, *second], rows)], sizes[1:]
+    for above, _ in blocks[1:]:
+        text = " ".join(cell for row in above for cell in row.cells)
+        if not (
+            direction_in(text)
+            or device_in(text)
+            or above[-1].cells in [r.cells for r in blocks[0][0]]
+        ):
+            raise _not_a_number(above[0].line, text)
+    return [_table(above, rows, layout, sheet.spaced) for above, rows in blocks]
+
+
+def counts_pulses(values: np.ndarray) -> bool:
+    """Whether these are whole numbers that rise evenly from about zero, perhaps starting over."""
+    values = values[np.isfinite(values)]
+    if len(values) < 2 or (values != values.round()).any():
+        return False
+    gaps, step = np.diff(values), values[1] - values[0]
+    return (
+        step > 0 and 0 <= values[0] <= step and bool(((gaps == step) | (values[1:] <= step)).all())
+    )
+
+
+def _is_data(row: Row) -> bool:
+    values = [number(cell) for cell in row.cells if not _MISSING.fullmatch(cell)]
+    # A label may stand before the numbers or after them, but a title has words all around.
+    words = values.count(None)
+    return (words < len(values) and words <= 3 and not row.cells[0].startswith("# ")) or not values
+
+
+def _are_settings(rows: list[Row]) -> bool:
+    return all(number(row.cells[0]) is None for row in rows)
+
+
+def _not_a_number(line: int, text: str) -> InputError:
+    return InputError(f"line {line}: '{text[:30]}' is not a finite number. Correct or remove it.")
+
+
+def _table(above: list[Row], rows: list[Row], layout: str | None, spaced: bool) -> Table:
+    def labels(row: Row) -> list[bool]:
+        return [number(cell) is None and not _MISSING.fullmatch(cell) for cell in row.cells]
+
+    usual = labels(rows[len(rows) // 2])
+    while len(rows) > 1 and any(a and not b for a, b in zip_longest(labels(rows[0]), usual)):
+        above, rows = [*above, rows[0]], rows[1:]  # a title with a number in it
+    width = max(len(row.cells) for row in rows)
+    worded = np.array((usual + [False] * width)[:width])
+    cells = np.array([row.cells + [""] * (width - len(row.cells)) for row in rows], object)
+    values = np.full(cells.shape, np.nan)
+    for (r, c), cell in np.ndenumerate(cells):
+        if not worded[c] and not _MISSING.fullmatch(cell):
+            if (value := number(cell)) is None or not math.isfinite(value):
+                raise _not_a_number(rows[r].line, cell)
+            values[r, c] = value
+
+    # Rows of names and of units fit the table's width. Any others are titles.
+    first = int(np.argmax(np.isfinite(values).any(0) | worded))
+    if spaced and above and len(above[-1].cells) > width:
+        above = [*above[:-1], Row(0, _regrouped(above[-1].cells, width))]
+    split = len(above)
+    while split and len(above) - split < 3 and _fits(above[split - 1].cells, first, width):
+        split -= 1
+    heads = [row.cells + [""] * width for row in above[split:]]
+    names = np.array(
+        [" ".join(head[c] for head in heads).strip("# ") for c in range(width)], object
+    )
+    title = " ".join(cell for row in above[:split] for cell in row.cells)
+
+    numeric = ~worded & np.isfinite(values).any(0)
+    if not numeric.any():
+        raise InputError("it holds no readings. Save a column of numbers.")
+    if (layout or _layout(values[:, numeric], names[numeric])) == "rows":
+        keys = cells[:, worded].tolist()
+        body = values[:, numeric]
+        if len(body) > 1 and _numbers_rows(body) and not counts_pulses(body[0]):
+            body = body[:, 1:]
+        columns = [Column(" ".join(key), row) for key, row in zip(keys, body, strict=True)]
+        if len(body) > 1 and counts_pulses(body[0]):
+            columns[0] = Column("pulse", body[0])
+        return Table(f"{title} {' '.join(names)}", columns, True)
+
+    if spaced and (short := [row for row in rows if len(row.cells) < width]):
+        raise InputError(
+            f"line {short[0].line} has fewer values than others, and spaces do not show which is "
+            "missing. Save it as CSV, or write NaN in the gaps."
+        )
+    if not heads and _numbers_rows(values[:, numeric].T) and not counts_pulses(values[:, first]):
+        values, cells = values[1:], cells[1:]  # as pandas names columns
+    kept = np.flatnonzero(worded | numeric)
+    columns = [Column(names[c], cells[:, c] if worded[c] else values[:, c]) for c in kept]
+    return Table(title, columns, False)
+
+
+def _fits(heading: list[str], first: int, width: int) -> bool:
+    return len(heading) == width or (first + 1 < len(heading) < width and width > 2)
+
+
+def _regrouped(words: list[str], width: int) -> list[str]:
+    """Names that have spaces in them, in a table that spaces separate."""
+    names = re.findall(r".+?(?:[)\]]|number|count|no\.|#|$)\s*", " ".join(words), re.IGNORECASE)
+    return [" ".join(words)] if width == 1 or len(names) != width else names
+
+
+def _numbers_rows(values: np.ndarray) -> bool:
+    """Whether the first column only counts the rows, on another scale than the readings'."""
+    count = values[:, 0]
+    rest = np.abs(values[:, 1:][np.isfinite(values[:, 1:])])
+    if len(count) < 2 or rest.size == 0 or count[0] not in (0, 1) or (np.diff(count) != 1).any():
+        return False
+    return len(count) >= FEWEST or not 0.02 < np.median(rest) < 2 * len(count)
+
+
+def _layout(values: np.ndarray, names: np.ndarray) -> str:
+    named = all(
+        name and not re.fullmatch(r"(p|pulse|n)?\W*_?\d+", name.lower()) for name in names[1:]
+    )
+    if values.shape[1] < FEWEST or (named and len(values) >= FEWEST):
+        return "columns"
+    if len(values) < FEWEST:
+        return "rows"
+    body = values[
+        int(counts_pulses(values[0])) :, int(counts_pulses(values[1:, 0] - values[1, 0])) :
+    ]
+    down, across = (
+        np.mean([_is_ramp(series, np.nanmax(body) - np.nanmin(body)) for series in b])
+        for b in (body.T, body)
+    )
+    if abs(down - across) < 0.4:
+        raise InputError("its ramps may be columns or rows. Add --layout columns or --layout rows.")
+    return "columns" if down > across else "rows"
+
+
+def _is_ramp(series: np.ndarray, span: float) -> bool:
+    """It covers much of the table's range, in many moves that mostly go the same way."""
+    series = series[np.isfinite(series)]
+    if len(series) < FEWEST or not np.ptp(series) > 0.3 * span:
+        return False
+    centred = series - series.mean()
+    smooth = centred[1:] @ centred[:-1] > 0.2 * centred @ centred
+    return bool(smooth and np.abs(np.diff(series)).max() < 0.7 * np.ptp(series))

@@ -1,0 +1,62 @@
+"""Measured ramps beside those of the crossbar that the recipes use."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from matplotlib.figure import Figure
+
+from memtorch_eqprop.crossbar import Crossbar, Programming
+from memtorch_eqprop.devices import Memristor
+from memtorch_eqprop.measurements.fitting import WAYS
+from memtorch_eqprop.measurements.ramps import Ramp
+
+_ONE_PULSE = Programming("threshold", by_sign=True, pair="both", recover=False)
+_SIMULATED, _DRAWN = 200, 40
+
+
+def simulate(
+    memristor: Memristor, ways: Sequence[int], devices: int = 1, seed: int = 0
+) -> np.ndarray:
+    """Conductances (readings, devices) before and after a pulse each way, from the opposite end."""
+    with torch.random.fork_rng([]):
+        torch.manual_seed(seed)
+        crossbar = Crossbar(torch.zeros(devices), memristor, _ONE_PULSE)
+    crossbar.switch(torch.full((2, devices), ways[0] < 0))
+    readings, requests = (
+        [crossbar.g_pos.clone()],
+        {w: torch.full((devices,), 2.0 * w) for w in WAYS},
+    )
+    for way in ways:
+        crossbar.program(requests[way])
+        readings.append(crossbar.g_pos.clone())
+    return torch.stack(readings).double().numpy()
+
+
+def compare(ramps: Sequence[Ramp], memristor: Memristor) -> tuple[dict[int, float], Figure]:
+    """The RMS distance between the mean curves as a share of the range, by direction."""
+    span, errors = memristor.g_max - memristor.g_min, {}
+    figure = Figure(figsize=(10, 4), layout="constrained")
+
+    for axes, (way, name) in zip(figure.subplots(1, 2, sharey=True), WAYS.items(), strict=True):
+        own = [ramp for ramp in ramps if ramp.direction == way]
+        starts = np.array([way * ramp.g[0] for ramp in own])
+        whole = [r for r, s in zip(own, starts, strict=True) if s <= np.median(starts) + span / 4]
+        pulses = np.arange(int(np.median([ramp.pulses[-1] for ramp in whole])) + 1)
+        measured = np.mean([np.interp(pulses, ramp.pulses, ramp.g) for ramp in whole], 0)
+        simulated = simulate(memristor, [way] * (len(pulses) - 1), _SIMULATED)
+        errors[way] = float(np.sqrt(np.mean((simulated.mean(1) - measured) ** 2)) / span)
+
+        for ramp in own[:_DRAWN]:
+            axes.plot(ramp.pulses, 1e6 * ramp.g, "0.75", linewidth=0.6)
+        band = 1e6 * np.percentile(simulated, [5, 95], axis=1)
+        axes.fill_between(
+            pulses, *band, color="C1", alpha=0.25, lw=0, zorder=3, label="Simulated, 90% of ramps"
+        )
+        axes.plot(1e6 * measured, "k", linewidth=1.2, label=f"Measured, mean of {len(whole)}")
+        axes.plot(1e6 * simulated.mean(1), "C1--", linewidth=1.8, zorder=4, label="Simulated, mean")
+        title = f"{name.capitalize()}: {errors[way]:.1%} of the range apart (RMS)"
+        axes.set(xlabel="Pulses", ylabel="Conductance (µS)" * (way > 0), title=title)
+        axes.set_yscale("log" if 0 < 200 * memristor.g_min < memristor.g_max else "linear")
+        axes.legend()
+    return errors, figure

@@ -1,0 +1,63 @@
+"""Runs of readings under pulses of one kind, and how a long trace is cut into them."""
+
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from scipy.ndimage import median_filter, uniform_filter1d
+
+from memtorch_eqprop.measurements.columns import FEWEST
+
+
+class Ramp(NamedTuple):
+    device: str
+    pulses: np.ndarray  # sent since its first reading
+    g: np.ndarray  # in siemens, unless the readings are normalised
+
+    @property
+    def direction(self) -> int:
+        half = len(self.g) // 2
+        return 1 if self.g[half:].mean() > self.g[:half].mean() else -1
+
+
+def cut(device: str, pulses: np.ndarray, g: np.ndarray) -> list[Ramp]:
+    """At each turn. The readings of a device that rests at an end belong to the ramp before."""
+    ends = [0, *_turns(g), len(g) - 1]
+    return [
+        Ramp(device, pulses[a : b + 1] - pulses[a], g[a : b + 1])
+        for a, b in pairwise(ends)
+        if b + 1 - a >= FEWEST and np.ptp(g[a : b + 1]) > 0
+    ]
+
+
+def _turns(g: np.ndarray) -> list[int]:
+    """The extremes from which the trace goes back by half of its range."""
+    if len(g) < 2 * FEWEST - 1:
+        return []
+    jitter = float(np.median(np.abs(np.diff(g, 2)))) / 1.65  # of white noise, its deviation
+    rough = (
+        jitter > 0.02 * np.ptp(g)
+        and len(g) > 200
+        and np.mean(np.diff(np.sign(np.diff(g))) != 0) > 0.5
+    )
+    level = uniform_filter1d(median_filter(g, 5), 15) if rough else g
+    swing, found = np.ptp(level) / 2, []
+    low = high = way = 0
+    for at, value in enumerate(level):
+        low, high = at if value < level[low] else low, at if value > level[high] else high
+        if way >= 0 and level[high] - value > swing:
+            if way > 0 or level[high] - level[0] > swing / 2:
+                found.append((high, at, 1))
+            way, low = -1, at
+        elif way <= 0 and value - level[low] > swing:
+            if way < 0 or level[0] - level[low] > swing / 2:
+                found.append((low, at, -1))
+            way, high = 1, at
+    turns = []
+    for extreme, later, side in found:
+        # Noise shows as moves against the ramp. The rest ends at the last reading within that.
+        back = side * np.diff(level[extreme : later + 1])
+        noise = 2 * np.median(back[back > 0]) if (back > 0).sum() > 2 else 0
+        near = side * (level[extreme] - level[extreme : later + 1]) <= noise
+        turns.append(extreme + int(np.flatnonzero(near)[-1]))
+    return turns

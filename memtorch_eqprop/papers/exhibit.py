@@ -1,0 +1,74 @@
+"""One table or figure of a paper, beside what was measured."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from memtorch_eqprop.sweeps.grid import Sweep, mean_and_deviation
+
+
+class Claim(NamedTuple):
+    """It is met if the mean of `values` lies from `low` to `high`. Without either, it only informs.
+
+    Attributes:
+        what: The quantity.
+        paper: What the paper says of it.
+        values: One for each seed.
+        form: A format specification for the values and bounds.
+    """
+
+    what: str
+    paper: str
+    values: np.ndarray
+    form: str = ".2%"
+    low: float = -math.inf
+    high: float = math.inf
+
+    @property
+    def measured(self) -> str:
+        if not len(self.values):
+            return "no result"
+        mean, deviation = mean_and_deviation(self.values)
+        return f"{mean:{self.form}}" + f" ± {deviation:{self.form}}" * (len(self.values) > 1)
+
+    @property
+    def test(self) -> str:
+        bounds = {"≥": self.low, "≤": self.high}
+        return ", ".join(f"{s} {x:{self.form}}" for s, x in bounds.items() if math.isfinite(x))
+
+    @property
+    def verdict(self) -> str:
+        met = self.low <= mean_and_deviation(self.values)[0] <= self.high
+        return "" if not self.test else "met" if met else "missed"
+
+
+def reaches(what: str, paper: float, values: np.ndarray) -> Claim:
+    """An accuracy, which may be a point below the paper's."""
+    return Claim(what, f"{100 * paper:.4g}%", values, low=paper - 0.01)
+
+
+def resembles(what: str, paper: float, values: np.ndarray) -> Claim:
+    """The accuracy of a baseline, which may be ten points from the paper's."""
+    return Claim(what, f"{100 * paper:.4g}%", values, low=paper - 0.1, high=paper + 0.1)
+
+
+def paired(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For comparing seed by seed, which a failed trial on one side rules out."""
+    return (a, b) if len(a) == len(b) else (a[:0], b[:0])
+
+
+def gap(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return np.subtract(*paired(a, b))
+
+
+class Exhibit(NamedTuple):
+    """`pictures` are figures or the contents of PNG files, by caption; None if a trial failed."""
+
+    note: str
+    claims: Sequence[Claim] = ()
+    pictures: dict[str, Figure | bytes | None] = {}  # noqa: RUF012
+    sweeps: Sequence[Sweep] = ()
+    skipped: bool = False  # for the reason in the note

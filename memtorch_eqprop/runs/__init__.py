@@ -1,0 +1,1 @@
+"""One run of a recipe: its settings, its Lightning trainer and its folder."""

@@ -1,0 +1,13 @@
+"""The recipes: one YAML file each, whose first line says what it is."""
+
+from pathlib import Path
+
+_PACKAGE = Path(__file__).parents[1]
+
+
+def recipes() -> dict[str, Path]:
+    # A wheel carries the folder inside the package; a checkout has it beside it.
+    folder = (
+        _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
+    )
+    return dict(sorted((path.stem, path) for path in folder.glob("*.yaml")))

@@ -1,0 +1,1 @@
+"""Many runs of a recipe, in processes or on a cluster."""

@@ -1,0 +1,134 @@
+"""A grid of settings and seeds, whose trials run once and are then kept."""
+
+import shlex
+import sys
+import threading
+from collections.abc import Mapping, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from itertools import product
+from pathlib import Path
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from tqdm import tqdm
+
+from memtorch_eqprop.sweeps.trial import Result, Trial, load, save
+from memtorch_eqprop.sweeps.workers import Cluster, Processes
+
+
+class Runner:
+    """Runs the trials that `folder` has no result of. One that failed before is tried again."""
+
+    def __init__(self, folder: Path, workers: int | None, ray: str | None) -> None:
+        self.folder, self.kept = folder / "trials", 0
+        self._workers = Cluster(ray, workers) if ray else Processes(workers)
+        self._threads = ThreadPoolExecutor(self._workers.count)
+        self._futures: dict[str, Future[Result]] = {}
+        self._bar: tqdm[Any] = tqdm(
+            total=0, unit="trial", file=sys.stdout, mininterval=0.2 if sys.stdout.isatty() else 10
+        )
+        self._closing, self._lock = False, threading.Lock()
+
+    def submit(self, trial: Trial) -> Future[Result]:
+        with self._lock:
+            if trial.name not in self._futures:
+                self._bar.total = len(self._futures) + 1
+                if (result := load(self.folder / trial.name)) and not result.error:
+                    self._futures[trial.name] = Future()
+                    self._futures[trial.name].set_result(result)
+                    self.kept += 1
+                    self._bar.update()
+                else:
+                    self._futures[trial.name] = self._threads.submit(self._run, trial)
+            return self._futures[trial.name]
+
+    def errors(self) -> list[str]:
+        """Of all trials that failed, once all have ended."""
+        return [error for future in self._futures.values() if (error := future.result().error)]
+
+    def _run(self, trial: Trial) -> Result:
+        result, files = self._workers(trial)
+        if not self._closing:
+            save(self.folder / trial.name, result, files)
+            self._bar.update()
+        return result
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: Any) -> None:
+        self._closing = True
+        self._threads.shutdown(wait=False, cancel_futures=True)
+        self._workers.close()
+        self._bar.close()
+
+
+class Entry(NamedTuple):
+    point: tuple[str, ...]
+    seed: int
+    trial: Trial
+
+
+def plan(
+    arguments: Sequence[str], over: Mapping[str, Sequence[Any]], seeds: int, draw: bool = False
+) -> list[Entry]:
+    """A trial for each combination and seed. With `draw`, those of seed 0 save their figures."""
+    entries = []
+    for point in product(*(map(str, values) for values in over.values())):
+        flags = [f"--{key}={value}" for key, value in zip(over, point, strict=True)]
+        for seed in range(seeds):
+            trial = Trial.of([*arguments, *flags, f"--seed_everything={seed}"], draw and seed == 0)
+            entries.append(Entry(point, seed, trial))
+    return entries
+
+
+class Sweep:
+    """Starts its trials at once. Asking for a result waits for it. See `plan` for the arguments."""
+
+    def __init__(
+        self,
+        runner: Runner,
+        arguments: Sequence[str],
+        over: Mapping[str, Sequence[Any]],
+        seeds: int,
+        draw: bool = False,
+    ) -> None:
+        self.runner, self.entries = runner, plan(arguments, over, seeds, draw)
+        self.points = list(dict.fromkeys(entry.point for entry in self.entries))
+        grid = (f"--over={key}={','.join(map(str, values))}" for key, values in over.items())
+        self.command = shlex.join(
+            ["memtorch-eqprop", "sweep", *arguments, *grid, f"--seeds={seeds}", "--output=DIR"]
+        )
+        for entry in self.entries:
+            runner.submit(entry.trial)
+
+    def result(self, entry: Entry) -> Result:
+        return self.runner.submit(entry.trial).result()
+
+    def at(self, *point: Any) -> list[Entry]:
+        return [entry for entry in self.entries if entry.point == tuple(map(str, point))]
+
+    def values(self, metric: str, *point: Any) -> np.ndarray:
+        """For each seed that has one."""
+        found = (self.result(entry).metrics.get(metric) for entry in self.at(*point))
+        return np.array([value for value in found if value is not None], float)
+
+    def curves(self, metric: str, *point: Any) -> dict[int, np.ndarray]:
+        """The same for each epoch."""
+        found: dict[int, list[float]] = {}
+        for entry in self.at(*point):
+            for epoch, value in self.result(entry).history.get(metric, {}).items():
+                found.setdefault(int(epoch), []).append(value)
+        return {epoch: np.array(values) for epoch, values in found.items()}
+
+    def file(self, name: str, *point: Any) -> bytes | None:
+        """What the trial of seed 0 saved."""
+        first = self.at(*point)[0]
+        path = self.runner.folder / first.trial.name / name
+        return None if self.result(first).error or not path.exists() else path.read_bytes()
+
+
+def mean_and_deviation(values: np.ndarray) -> tuple[float, float]:
+    if len(values) == 0:
+        return np.nan, np.nan
+    return float(values.mean()), float(values.std(ddof=1)) if len(values) > 1 else 0.0

@@ -1,0 +1,118 @@
+"""One run within a sweep, and the folder that keeps its result."""
+
+import contextlib
+import hashlib
+import io
+import json
+import tempfile
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+
+from memtorch_eqprop._errors import InputError, check_format
+from memtorch_eqprop._files import replacing, write_text
+from memtorch_eqprop.runs.settings import Settings, gather
+
+FORMAT = 1
+_QUIET = [
+    "--trainer.enable_progress_bar=false",
+    "--trainer.logger=false",
+    "--trainer.enable_checkpointing=false",
+]
+
+
+class Result(NamedTuple):
+    metrics: dict[str, float | None]
+    history: dict[str, dict[str, float]]  # of each metric, by epoch
+    warnings: list[str]
+    error: str = ""
+
+
+@dataclass(frozen=True)
+class Trial:
+    """The settings hold the contents of configs and device files, so a worker needs neither."""
+
+    settings: Settings
+
+    @classmethod
+    def of(cls, arguments: Sequence[str], draw: bool = False) -> "Trial":
+        """From the arguments of `fit`."""
+        return cls(replace(gather("fit", list(arguments)), draw=draw))
+
+    @cached_property
+    def name(self) -> str:
+        """The same for the same settings, and for the same contents of the user's data file."""
+        s = self.settings
+        digest = hashlib.sha256(
+            json.dumps([s.task, s.values, _in_order(s.flags)], sort_keys=True, default=str).encode()
+        )
+        texts = [
+            str(s.values.get("data.path") or ""),
+            *(flag.split("=", 1)[-1] for flag in s.flags),
+        ]
+        for text in texts:
+            with contextlib.suppress(OSError, ValueError), Path(text).open("rb") as file:
+                digest.update(hashlib.file_digest(file, "sha256").digest())
+        return digest.hexdigest()[:16] + "-drawn" * s.draw
+
+    def check(self) -> None:
+        """Raises what `fit` would for these settings before it loads any data."""
+        from memtorch_eqprop.runs.trainer import run
+
+        asked = replace(self.settings, flags=[*self.settings.flags, "--print_config"])
+        with contextlib.suppress(SystemExit), contextlib.redirect_stdout(io.StringIO()):
+            run("fit", "", asked)
+
+
+def _in_order(flags: list[str]) -> list[str]:
+    """Sorted by name, if each holds its value."""
+    whole = all(flag.startswith("--") and "=" in flag for flag in flags)
+    return sorted(flags, key=lambda flag: flag.partition("=")[0].rstrip("+")) if whole else flags
+
+
+def execute(trial: Trial) -> tuple[Result, dict[str, bytes]]:
+    """Runs in a worker, and returns the run's files too. With one thread for each, the results do
+    not depend on how many workers there are."""
+    from memtorch_eqprop.runs.trainer import run
+
+    torch.set_num_threads(1)
+    with (
+        tempfile.TemporaryDirectory() as root,
+        contextlib.redirect_stdout(io.StringIO()),
+        warnings.catch_warnings(record=True) as caught,
+    ):
+        flags = [*trial.settings.flags, *_QUIET, f"--trainer.default_root_dir={root}"]
+        try:
+            done = run("fit", "", replace(trial.settings, flags=flags))
+        except Exception as error:
+            kind = "" if isinstance(error, InputError) else f"{type(error).__name__}: "
+            return Result({}, {}, [], f"{kind}{error}"), {}
+        files = {path.name: path.read_bytes() for path in done.folder.path.iterdir()}
+    said = sorted({str(warning.message) for warning in caught})
+    history = json.loads(json.dumps(done.model.history))
+    return Result(json.loads(files.pop("metrics.json")), history, said), files
+
+
+def save(folder: Path, result: Result, files: dict[str, bytes]) -> None:
+    for name, content in files.items():
+        with replacing(folder / name) as file:
+            file.write(content)
+    # Written last, it marks the folder as complete.
+    write_text(folder / "result.json", json.dumps({"format": FORMAT, **result._asdict()}, indent=1))
+
+
+def load(folder: Path) -> Result | None:
+    """The result that is kept there, unless it is missing or damaged."""
+    try:
+        stored: dict[str, Any] = json.loads((folder / "result.json").read_text("utf-8"))
+        check_format(str(folder / "result.json"), stored.pop("format"), FORMAT)
+        return Result(**stored)
+    except InputError:
+        raise
+    except (OSError, ValueError, KeyError, TypeError, AttributeError):
+        return None
