@@ -11,15 +11,22 @@ set(CMAKE_CXX_STANDARD 20)
 set(CMAKE_CXX_VISIBILITY_PRESET hidden)
 set(CMAKE_POSITION_INDEPENDENT_CODE ON)
 # Multiply-adds are fused only where the source asks, so rounding is not the optimiser's choice.
-add_compile_options(-Wall -Wextra -Wno-psabi -ffp-contract=off -fno-math-errno)
+add_compile_options(
+  "$<$<COMPILE_LANGUAGE:CXX>:-Wall;-Wextra;-Wno-psabi;-ffp-contract=off;-fno-math-errno>"
+  "$<$<COMPILE_LANGUAGE:CUDA>:--fmad=false>")
 include_directories(.)
 
+function(add_op_library name)
+  add_library(${name} MODULE ${ARGN})
+  set_target_properties(${name} PROPERTIES PREFIX "" SUFFIX ".so")
+  target_include_directories(${name} SYSTEM PRIVATE "${torch_dir}/include")
+  target_compile_definitions(${name} PRIVATE TORCH_TARGET_VERSION=0x020a000000000000)
+  target_link_libraries(${name} PRIVATE "${torch_cpu}")
+  install(TARGETS ${name} DESTINATION memtorch_eqprop/ops)
+endfunction()
+
 file(GLOB sources CONFIGURE_DEPENDS cpu/*.cpp bindings/*.cpp)
-add_library(_kernels MODULE ${sources})
-set_target_properties(_kernels PROPERTIES PREFIX "" SUFFIX ".so")
-target_include_directories(_kernels SYSTEM PRIVATE "${torch_dir}/include")
-target_compile_definitions(_kernels PRIVATE TORCH_TARGET_VERSION=0x020a000000000000)
-target_link_libraries(_kernels PRIVATE "${torch_cpu}")
+add_op_library(_kernels ${sources})
 
 # The vector loops are written once and compiled for each instruction set.
 function(add_instruction_set name)
@@ -35,4 +42,4 @@ if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
   add_instruction_set(avx512 -mavx512f -mavx512dq -mfma)
 endif()
 
-install(TARGETS _kernels DESTINATION memtorch_eqprop/ops)
+add_subdirectory(cuda)

@@ -13,7 +13,7 @@
 #include <span>
 #include <vector>
 
-#include "cpu/crossbar.h"
+#include "common/crossbar.h"
 
 namespace memtorch::bindings {
 
@@ -28,10 +28,13 @@ constexpr ScalarType kType = std::is_same_v<T, float>     ? ScalarType::Float
                              : std::is_same_v<T, int32_t> ? ScalarType::Int
                                                           : ScalarType::Long;
 
+// Whether the kernels can reach this tensor. Each library defines it.
+bool is_here(const Tensor& tensor);
+
 template <class T = float>
 T* pointer(const Tensor& tensor, const Shape& shape, const char* name) {
-  STD_TORCH_CHECK(tensor.is_cpu() && tensor.is_contiguous(), name,
-                  " must be a contiguous CPU tensor");
+  STD_TORCH_CHECK(is_here(tensor), name, " is on another device");
+  STD_TORCH_CHECK(tensor.is_contiguous(), name, " must be contiguous");
   STD_TORCH_CHECK(tensor.scalar_type() == kType<T>, name, " has the wrong dtype");
   STD_TORCH_CHECK(std::ranges::equal(tensor.sizes(), shape), name, " has the wrong shape");
   STD_TORCH_CHECK(tensor.numel() > 0, name, " is empty");

@@ -1,12 +1,8 @@
+#include "cpu/crossbar.h"
+
 #include "bindings/arguments.h"
 
 namespace memtorch::bindings {
-
-static void program(Tensor request, Tensors tensors, Numbers settings, Shape counters) {
-  const Shape shape(request.sizes().begin(), request.sizes().end());
-  memtorch::program(crossbar(tensors, settings, counters, shape),
-                    pointer(request, shape, "request"));
-}
 
 static Tensor follow(Tensor weight, Tensor baseline, Tensors tensors, Numbers settings,
                      Shape counters) {
@@ -17,15 +13,11 @@ static Tensor follow(Tensor weight, Tensor baseline, Tensors tensors, Numbers se
 }
 
 STABLE_TORCH_LIBRARY_FRAGMENT(memtorch_eqprop, m) {
-  m.def("program(Tensor request, Tensor(a!)[] crossbar, float[] settings, int[] counters) -> ()");
   m.def(
       "follow(Tensor(a!) weight, Tensor(b!) baseline, Tensor(c!)[] crossbar, float[] settings, "
       "int[] counters) -> Tensor");
 }
 
-STABLE_TORCH_LIBRARY_IMPL(memtorch_eqprop, CPU, m) {
-  m.impl("program", TORCH_BOX(&program));
-  m.impl("follow", TORCH_BOX(&follow));
-}
+STABLE_TORCH_LIBRARY_IMPL(memtorch_eqprop, CPU, m) { m.impl("follow", TORCH_BOX(&follow)); }
 
 }  // namespace memtorch::bindings

@@ -13,32 +13,6 @@ static Tensor project(Tensor input, Tensor weight, Tensor bias) {
   return out;
 }
 
-static std::tuple<Tensor, Tensor> relax(Tensor drive, Tensors weights, Tensors biases,
-                                        Tensors states, std::optional<Tensor> target, double nudge,
-                                        Numbers dynamics) {
-  STD_TORCH_CHECK(weights.size() + 1 == states.size() && biases.size() == weights.size(),
-                  "every state but the first needs a weight and a bias");
-  RelaxProblem p{};
-  p.samples = matrix_shape(drive, "drive").first;
-  for (size_t l = 0; l < states.size(); ++l) {
-    p.sizes.push_back(matrix_shape(states[l], "a state").second);
-    p.states.push_back(pointer(states[l], {p.samples, p.sizes[l]}, "a state"));
-    if (l == 0) continue;
-    p.weights.push_back(pointer(weights[l - 1], {p.sizes[l], p.sizes[l - 1]}, "a weight"));
-    p.biases.push_back(pointer(biases[l - 1], {p.sizes[l]}, "a bias"));
-  }
-  p.drive = pointer(drive, {p.samples, p.sizes[0]}, "drive");
-  if (target) {
-    p.target = pointer(*target, {p.samples, p.sizes.back()}, "target");
-    p.nudge = nudge;
-  }
-  Tensor steps = empty<int64_t>(drive, {p.samples}), residual = empty(drive, {p.samples});
-  p.steps = pointer<int64_t>(steps, {p.samples}, "steps");
-  p.residual = pointer(residual, {p.samples}, "residual");
-  memtorch::relax(p, unpack<Dynamics>(dynamics, "dynamics"));
-  return {steps, residual};
-}
-
 static std::tuple<Tensor, Tensor, Tensor> train_eqprop(Tensor input, Tensor target, Tensor nudges,
                                                        int64_t batch_size, Tensors tensors,
                                                        Numbers settings, Shape counters,
@@ -75,9 +49,6 @@ static std::tuple<Tensor, Tensor, Tensor> train_eqprop(Tensor input, Tensor targ
 STABLE_TORCH_LIBRARY_FRAGMENT(memtorch_eqprop, m) {
   m.def("project(Tensor input, Tensor weight, Tensor bias) -> Tensor");
   m.def(
-      "relax(Tensor drive, Tensor[] weights, Tensor[] biases, Tensor(a!)[] states, Tensor? target, "
-      "float nudge, float[] dynamics) -> (Tensor, Tensor)");
-  m.def(
       "train_eqprop(Tensor input, Tensor target, Tensor nudges, int batch_size, "
       "Tensor(a!)[] crossbars, float[] settings, int[] counters, Tensor(b!)[] biases, float[] "
       "rates, "
@@ -86,7 +57,6 @@ STABLE_TORCH_LIBRARY_FRAGMENT(memtorch_eqprop, m) {
 
 STABLE_TORCH_LIBRARY_IMPL(memtorch_eqprop, CPU, m) {
   m.impl("project", TORCH_BOX(&project));
-  m.impl("relax", TORCH_BOX(&relax));
   m.impl("train_eqprop", TORCH_BOX(&train_eqprop));
 }
 

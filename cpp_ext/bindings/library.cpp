@@ -1,5 +1,7 @@
 // The op namespace, and what the kernels take from torch.
-#include "bindings/arguments.h"
+#include "bindings/shared.h"
+#include "cpu/parallel.h"
+#include "cpu/simd.h"
 
 namespace memtorch {
 
@@ -7,9 +9,18 @@ void parallel_for(int64_t count, const std::function<void(int64_t, int64_t)>& bo
   torch::stable::parallel_for(0, count, 1, body);
 }
 
+std::shared_ptr<void> bindings::go_to(const Tensor&) { return nullptr; }
+
+bool bindings::is_here(const Tensor& tensor) { return tensor.is_cpu(); }
+
 static std::string instruction_set() { return simd().name; }
 
-STABLE_TORCH_LIBRARY(memtorch_eqprop, m) { m.def("instruction_set() -> str"); }
+STABLE_TORCH_LIBRARY(memtorch_eqprop, m) {
+  m.def("instruction_set() -> str");
+  bindings::define_shared_ops(m);
+}
+
+STABLE_TORCH_LIBRARY_IMPL(memtorch_eqprop, CPU, m) { bindings::implement_shared_ops(m); }
 
 STABLE_TORCH_LIBRARY_IMPL(memtorch_eqprop, CompositeExplicitAutograd, m) {
   m.impl("instruction_set", TORCH_BOX(&instruction_set));

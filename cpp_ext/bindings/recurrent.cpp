@@ -1,30 +1,7 @@
-#include "bindings/arguments.h"
+#include "bindings/shared.h"
 #include "cpu/descent.h"
 
 namespace memtorch::bindings {
-
-static Form form_of(int64_t form) {
-  STD_TORCH_CHECK(form >= 0 && form <= static_cast<int>(Form::kKuramoto), "unknown form");
-  return static_cast<Form>(form);
-}
-
-static RecurrentLayer layer_of(const Tensor& weight, const Tensor& state) {
-  const auto [samples, units] = matrix_shape(state, "state");
-  return {samples, units, pointer(weight, {units, units}, "weight"),
-          pointer(state, {samples, units}, "state")};
-}
-
-static std::tuple<Tensor, Tensor> relax_recurrent(int64_t form, Tensor weight, Tensor a, Tensor b,
-                                                  Tensor state, double nudge, Numbers settling) {
-  const RecurrentLayer layer = layer_of(weight, state);
-  const Shape shape{layer.samples, layer.units};
-  Tensor steps = empty<int64_t>(state, {layer.samples}), residual = empty(state, {layer.samples});
-  memtorch::relax_recurrent(layer, form_of(form), pointer(a, shape, "a"), pointer(b, shape, "b"),
-                            nudge, unpack<Settling>(settling, "settling"),
-                            pointer<int64_t>(steps, {layer.samples}, "steps"),
-                            pointer(residual, {layer.samples}, "residual"));
-  return {steps, residual};
-}
 
 static std::tuple<Tensor, Tensor, Tensor, Tensor> descend(
     int64_t form, Tensor input, Tensor target, Tensor state, int64_t batch_size, Tensors tensors,
@@ -65,9 +42,6 @@ static void oscillate(Tensor weight, Tensor position, Tensor velocity, double mu
 
 STABLE_TORCH_LIBRARY_FRAGMENT(memtorch_eqprop, m) {
   m.def(
-      "relax_recurrent(int form, Tensor weight, Tensor a, Tensor b, Tensor(a!) state, float nudge, "
-      "float[] settling) -> (Tensor, Tensor)");
-  m.def(
       "descend(int form, Tensor input, Tensor target, Tensor(a!) state, int batch_size, "
       "Tensor(b!)[] crossbar, "
       "float[] settings, int[] counters, Tensor present, bool symmetric, Tensor(f!)? bias, "
@@ -79,7 +53,6 @@ STABLE_TORCH_LIBRARY_FRAGMENT(memtorch_eqprop, m) {
 }
 
 STABLE_TORCH_LIBRARY_IMPL(memtorch_eqprop, CPU, m) {
-  m.impl("relax_recurrent", TORCH_BOX(&relax_recurrent));
   m.impl("descend", TORCH_BOX(&descend));
   m.impl("oscillate", TORCH_BOX(&oscillate));
 }

@@ -4,12 +4,14 @@
 
 #include <cstdint>
 
-// Internal linkage keeps a copy compiled for one instruction set out of the code of another.
 #ifdef __CUDACC__
-#define MEMTORCH_SHARED static inline __host__ __device__
+#define MEMTORCH_ANYWHERE __host__ __device__
 #else
-#define MEMTORCH_SHARED static inline
+#define MEMTORCH_ANYWHERE
 #endif
+
+// Internal linkage keeps a copy compiled for one instruction set out of the code of another.
+#define MEMTORCH_SHARED static inline MEMTORCH_ANYWHERE
 
 namespace memtorch {
 

@@ -5,27 +5,12 @@
 
 namespace memtorch {
 
-float program_pair(const Crossbar& c, const Write& write, int64_t slot, uint32_t index,
-                   float pending) {
-  Pair pair{index,
-            {draw_device(c.settings, write.traits, 2 * index),
-             draw_device(c.settings, write.traits, 2 * index + 1)},
-            {c.g_pos[slot], c.g_neg[slot]},
-            {0, 0}};
-  const double remainder = serve(write, pair, pending);
-  c.g_pos[slot] = static_cast<float>(pair.g[0]);
-  c.g_neg[slot] = static_cast<float>(pair.g[1]);
-  c.pulses[slot] += pair.pulses[0];
-  c.pulses[c.pairs + slot] += pair.pulses[1];
-  return static_cast<float>(remainder);
-}
-
 void program_pairs(const Crossbar& c, const Write& write, const uint32_t* indices, Entry* crossings,
                    int64_t count) {
   // The pairs are gathered side by side, a batch at a time, for the vector form of the model.
   constexpr int64_t kBatch = 64;
   const bool blind = c.settings.policy != kVerify;
-  for (int64_t i = 0; i < std::min(kBatch, count); ++i) c.prefetch(indices[i]);
+  for (int64_t i = 0; i < std::min(kBatch, count); ++i) prefetch(c, indices[i]);
   for (int64_t first = 0; first < count; first += kBatch) {
     const int64_t size = std::min(kBatch, count - first);
     float g_pos[kBatch] = {}, g_neg[kBatch] = {}, steps[kBatch] = {}, weights[kBatch],
@@ -33,7 +18,7 @@ void program_pairs(const Crossbar& c, const Write& write, const uint32_t* indice
     int32_t pulses[2][kBatch] = {};
     uint32_t index[kBatch] = {}, left[kBatch];
     for (int64_t i = 0; i < size; ++i) {
-      if (first + kBatch + i < count) c.prefetch(indices[first + kBatch + i]);
+      if (first + kBatch + i < count) prefetch(c, indices[first + kBatch + i]);
       float& value = crossings[first + i].value;
       index[i] = indices[first + i], pending[i] = value;
       g_pos[i] = c.g_pos[index[i]], g_neg[i] = c.g_neg[index[i]];
@@ -84,6 +69,7 @@ static void program_chunk(const Crossbar& c, const Write& write, int64_t first, 
   uint32_t indices[kChunk];
   const int64_t count = simd().screen(request, write.remembers ? c.remainder + first : nullptr,
                                       size, gate_of(write), first, crossings);
+  if (count <= 0) return;
   for (int64_t i = 0; i < count; ++i) indices[i] = first + crossings[i].position;
   program_pairs(c, write, indices, crossings, count);
   for (int64_t i = 0; i < count; ++i) c.remainder[indices[i]] = crossings[i].value;

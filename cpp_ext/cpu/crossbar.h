@@ -3,50 +3,24 @@
 
 #include <vector>
 
-#include "common/pair.h"
+#include "common/crossbar.h"
 #include "cpu/matrix.h"
 
 namespace memtorch {
 
-// The tensors of a crossbar, all contiguous.
-struct Crossbar {
-  float *g_pos, *g_neg, *remainder;
-  int32_t* pulses;  // [2][pairs]
-  int64_t pairs;
-  PulseSettings settings;
-  uint64_t seed, writes;
-
-  bool ideal() const { return std::isinf(settings.g_max); }
-  float read(int64_t index) const {
-    return static_cast<float>(settings.gain) * (g_pos[index] - g_neg[index]);
-  }
-  // For ideal devices.
-  void hold_exactly(int64_t index, float weight) const {
-    g_pos[index] = std::max(0.0f, weight) / static_cast<float>(settings.gain);
-    g_neg[index] = std::max(0.0f, -weight) / static_cast<float>(settings.gain);
-  }
-  void prefetch(int64_t index) const {
-    __builtin_prefetch(g_pos + index);
-    __builtin_prefetch(g_neg + index);
-    __builtin_prefetch(pulses + index);
-    __builtin_prefetch(pulses + pairs + index);
-  }
-};
+inline void prefetch(const Crossbar& c, int64_t index) {
+  __builtin_prefetch(c.g_pos + index);
+  __builtin_prefetch(c.g_neg + index);
+  __builtin_prefetch(c.pulses + index);
+  __builtin_prefetch(c.pulses + c.pairs + index);
+}
 
 inline Gate gate_of(const Write& w) { return {w.gate, w.random_gate, w.rounding_key}; }
 
-// Runs the device model on the pair with this index, which is stored at `slot` and whose pending
-// change has passed the gate. Returns its remainder.
-float program_pair(const Crossbar& crossbar, const Write& write, int64_t slot, uint32_t index,
-                   float pending);
-
-// The same for many pairs, each stored at its index. Turns each finite pending change into its
+// program_pair for many pairs, each stored at its index. Turns each finite pending change into its
 // remainder, and any other into zero.
 void program_pairs(const Crossbar& crossbar, const Write& write, const uint32_t* indices,
                    Entry* crossings, int64_t count);
-
-// One write. Requests that are not finite send nothing.
-void program(const Crossbar& crossbar, const float* request);
 
 // Requests weight - baseline, and then sets both to what the devices hold. Returns the number of
 // writes: 0 if they were equal, and -1 if the request was not finite, of which nothing is sent.

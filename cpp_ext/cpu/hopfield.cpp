@@ -21,11 +21,7 @@ Relaxer::Relaxer(int64_t first_size, std::vector<Connection> connections)
 void Relaxer::relax(std::span<Rows> states, int64_t row, int count, const float* drive,
                     int64_t stride, const float* target, float nudge, const Dynamics& dynamics) {
   const int64_t top = std::ssize(connections_), outputs = states[top].columns;
-  const float rate = dynamics.sweep ? 1 : static_cast<float>(dynamics.step_size);
-  const Move hidden{1 - rate, rate, 0, 1};
-  Move output =
-      dynamics.sweep ? Move{0, 1 / (1 + nudge), 0, 1} : Move{1 - rate * (1 + nudge), rate, 0, 1};
-  if (!dynamics.clip_output) output.low = -INFINITY, output.high = INFINITY;
+  const auto [hidden, output] = moves_of(dynamics, nudge);
 
   int active[kTile] = {};  // the samples that have not settled yet
   for (int s = 0; s < count; ++s) active[s] = s, steps[s] = 0, residual[s] = INFINITY;
@@ -72,7 +68,7 @@ void Relaxer::relax(std::span<Rows> states, int64_t row, int count, const float*
     int unsettled = 0;
     for (int i = 0; i < count; ++i) {
       steps[active[i]] = step;
-      residual[active[i]] = change[i] / rate;
+      residual[active[i]] = change[i] / hidden.rate;
       if (residual[active[i]] > dynamics.tolerance) active[unsettled++] = active[i];
     }
     count = unsettled;

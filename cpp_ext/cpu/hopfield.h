@@ -8,11 +8,6 @@
 
 namespace memtorch {
 
-// Field for field the Dynamics of ops/settings.py, which explains them.
-struct Dynamics {
-  double steps, tolerance, step_size, sweep, clip_output;
-};
-
 // The connection into one layer from the layer below.
 struct Connection {
   PanelView weights;
@@ -42,18 +37,5 @@ class Relaxer {
 // out = bias + input * weight^T, skipping the input's zeros.
 void project(const float* input, int64_t samples, const float* weight, const float* bias,
              int64_t out_size, int64_t in_size, float* out);
-
-struct RelaxProblem {
-  int64_t samples;
-  std::vector<int64_t> sizes;
-  std::vector<const float*> weights, biases;  // of layers 1 and up
-  const float *drive, *target;
-  float nudge;
-  std::vector<float*> states;  // hold the start, and receive the result
-  int64_t* steps;
-  float* residual;
-};
-
-void relax(const RelaxProblem& problem, const Dynamics& dynamics);
 
 }  // namespace memtorch

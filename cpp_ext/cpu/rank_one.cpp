@@ -122,7 +122,7 @@ void RankOneCrossbar::serve_group(int64_t panel, int64_t group) {
   float steps[kPanel] = {};
   for (size_t i = 0; i < crossings.size(); ++i) {
     for (int64_t c = begin; i + 1 < crossings.size() && c < end + 15; c += 16) {
-      copy_.prefetch(slot(crossings[i + 1].position, panel * kPanel + std::min(c, end - 1)));
+      prefetch(copy_, slot(crossings[i + 1].position, panel * kPanel + std::min(c, end - 1)));
     }
     const int64_t row = crossings[i].position;
     const float pending = crossings[i].value;

@@ -3,6 +3,8 @@
 
 #include <cstdint>
 
+#include "common/relaxation.h"
+
 namespace memtorch {
 
 // Matrices are stored as panels of this many columns, zero-padded. A thread keeps to its panels.
@@ -41,14 +43,6 @@ struct Gate {
 struct PairIndexing {
   uint32_t first, per_row, per_column;
 };
-
-// state <- clip(keep * state + rate * field, low, high)
-struct Move {
-  float keep, rate, low, high;
-};
-
-// The equations of a single recurrent layer, as numbered in ops/settings.py.
-enum class Form { kRate, kSide, kGradient, kPiecewise, kKuramoto };
 
 // The rows that each sample of a recurrent layer has: its state, two constants, and working space.
 enum CellRow { kState, kA, kB, kSignal, kSignal2, kField, kField2, kZero, kCellRows };

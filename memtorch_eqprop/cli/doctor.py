@@ -1,12 +1,14 @@
-"""What is installed, and what will run."""
+"""What is installed, what will run, and whether its kernels give the right answers here."""
 
 import argparse
 import platform
+import sys
 from importlib.metadata import PackageNotFoundError, version
 
 import torch
 
-from memtorch_eqprop.ops.library import KERNELS
+from memtorch_eqprop.cli.parity import CASES
+from memtorch_eqprop.ops.library import CUDA_KERNELS, KERNELS, VARIABLE, native
 
 
 def _version(package: str) -> str:
@@ -16,16 +18,38 @@ def _version(package: str) -> str:
         return "not installed"
 
 
+def _failures(device: str) -> list[str]:
+    failed = []
+    for name, case in CASES.items():
+        try:
+            case(native, torch.device(device))
+        except (AssertionError, RuntimeError) as error:
+            failed.append(f"On {device}, '{name}' failed: {' '.join(str(error).split())}")
+    return failed
+
+
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """It takes none."""
 
 
 def run(_: argparse.Namespace) -> None:
     packages = ("memtorch-eqprop", "torch", "torchvision", "lightning", "tensorboard")
+    gpus = range(torch.cuda.device_count())
     rows = {package: _version(package) for package in packages} | {
         "python": f"{platform.python_version()} on {platform.system()} {platform.machine()}",
         "kernels": f"{KERNELS.name} ({KERNELS.reason})",
+        "cuda kernels": f"{CUDA_KERNELS.name} ({CUDA_KERNELS.reason})",
+        "gpus": ", ".join(map(torch.cuda.get_device_name, gpus)) or "none",
         "threads": f"{torch.get_num_threads()} (OMP_NUM_THREADS sets this)",
-        "other tensors": "anything but float32 on the CPU runs on the plain-torch reference",
+        "other tensors": "anything but float32 runs on the plain-torch reference",
     }
-    print("\n".join(f"{name:17}{value}" for name, value in rows.items()))
+    print("\n".join(f"{name:17}{value}" for name, value in rows.items()), flush=True)
+
+    devices = ["cpu"] * (KERNELS.name != "reference")
+    devices += [f"cuda:{number}" for number in gpus if CUDA_KERNELS.name != "reference"]
+    failures = []
+    for device in devices:
+        failures += (failed := _failures(device))
+        print(f"{device:17}{len(CASES) - len(failed)} of {len(CASES)} checks match the reference")
+    if failures:
+        sys.exit("\n".join([*failures, f"Set {VARIABLE}=reference, and report this output."]))

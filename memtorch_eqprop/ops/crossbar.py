@@ -12,7 +12,7 @@ from memtorch_eqprop.ops.settings import CrossbarState
 
 def program(crossbar: CrossbarState, request: Tensor) -> None:
     """One write: turns a finite requested weight change into pulses."""
-    if runs_natively(request, crossbar.g_pos):
+    if runs_natively(request, crossbar.g_pos, cuda=True):
         native.program(request.contiguous(), *crossbar.arguments())
     else:
         reference.program(crossbar, request)

@@ -6,9 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from memtorch_eqprop.ops.crossbar import program
 from memtorch_eqprop.ops.library import fake, native, runs_natively
 from memtorch_eqprop.ops.reference import hopfield as reference
 from memtorch_eqprop.ops.settings import CrossbarState, Dynamics, Matrix, joined, numbers
+
+_CUDA_LAYERS = 64  # as many as fit the parameters of a launch
 
 
 def project(input: Tensor, weight: Any, bias: Tensor) -> Tensor:
@@ -37,7 +40,7 @@ def relax(
     `drive` is the input's current into the first of the states; `weights` and `biases` lead into
     the others. A `target` adds nudge / 2 * |output - target|^2 to the energy.
     """
-    if not runs_natively(drive, *weights, *states):
+    if not runs_natively(drive, *weights, *states, cuda=len(states) <= _CUDA_LAYERS):
         return reference.relax(drive, weights, biases, states, target, nudge, dynamics)
     target = None if target is None else target.contiguous()
     return native.relax(drive, weights, biases, states, target, nudge, numbers(dynamics))
@@ -66,9 +69,9 @@ def train_eqprop(
     finite stopped the training, or -1.
     """
     if not runs_natively(input, target, *biases):
-        return reference.train_eqprop(
-            input, target, nudges, batch_size, crossbars, biases, rates, centred, free, nudged
-        )
+        data, phases = (input, target, nudges, batch_size), (centred, free, nudged)
+        # On CUDA, the loop is torch's but its two steps still have kernels.
+        return reference.train_eqprop(*data, crossbars, biases, rates, *phases, relax, program)
     output, residual, failed = native.train_eqprop(
         *(input.contiguous(), target.contiguous(), nudges.float(), batch_size),
         *joined(crossbars),

@@ -4,6 +4,7 @@ import importlib.util
 import os
 import warnings
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
@@ -41,13 +42,37 @@ def _load() -> Kernels:
     return Kernels("reference", reason)
 
 
+def _load_cuda() -> Kernels:
+    """They are a library of their own, so that the CPU's load where CUDA's are absent."""
+    if KERNELS.name == "reference":
+        return KERNELS
+    spec = importlib.util.find_spec("memtorch_eqprop.ops._kernels")
+    library = Path(str(spec and spec.origin)).with_name("_cuda.so")
+    try:
+        built = library.with_suffix(".txt").read_text("utf-8")
+        if not built.startswith("built"):
+            return Kernels("reference", built)
+        if not torch.version.cuda:
+            return Kernels("reference", "this torch is no CUDA build")
+        torch.ops.load_library(str(library))
+    except (OSError, RuntimeError) as error:
+        return Kernels("reference", f"they do not load ({error.__cause__ or error}); reinstall")
+    return Kernels("cuda", built)
+
+
 KERNELS = _load()
+CUDA_KERNELS = _load_cuda()
 native: Any = torch.ops.memtorch_eqprop
 
 
-def runs_natively(*tensors: object) -> bool:
+def runs_natively(*tensors: object, cuda: bool = False) -> bool:
+    """Whether an op's kernel takes these. `cuda` says that it has one for CUDA too."""
+    cuda &= CUDA_KERNELS.name != "reference"
     return KERNELS.name != "reference" and all(
-        isinstance(t, Tensor) and t.is_cpu and t.dtype == torch.float32 and t.numel() > 0
+        isinstance(t, Tensor)
+        and (t.is_cpu or (cuda and t.is_cuda))
+        and t.dtype == torch.float32
+        and t.numel() > 0
         for t in tensors
     )
 

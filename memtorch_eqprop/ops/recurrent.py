@@ -20,7 +20,7 @@ def relax_recurrent(
     settling: Settling,
 ) -> tuple[Tensor, Tensor]:
     """Takes Euler steps of `reference.velocity` in place. Returns the steps and residuals."""
-    if not runs_natively(weight, a, b, state):
+    if not runs_natively(weight, a, b, state, cuda=True):
         return reference.relax_recurrent(form, weight, a, b, state, nudge, settling)
     constants = weight.contiguous(), a.contiguous(), b.contiguous()
     return native.relax_recurrent(form, *constants, state, nudge, numbers(settling))

@@ -1,7 +1,7 @@
 """Relaxation of a layered Hopfield network, and its training. See cpp_ext/cpu."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
 
 import torch
@@ -106,6 +106,8 @@ def train_eqprop(
     centred: bool,
     free: Dynamics,
     nudged: Dynamics,
+    relax: Callable[..., tuple[Tensor, Tensor]] = relax,
+    program: Callable[[CrossbarState, Tensor], None] = program,
 ) -> tuple[Tensor, Tensor, int]:
     output, residual = torch.full_like(target, math.nan), torch.full_like(target[:, 0], math.nan)
     for number, nudge in enumerate(nudges.tolist()):

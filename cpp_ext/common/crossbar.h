@@ -1,0 +1,47 @@
+// The tensors of a crossbar, and the programming of one of its pairs.
+#pragma once
+
+#include "common/pair.h"
+
+namespace memtorch {
+
+// All contiguous.
+struct Crossbar {
+  float *g_pos, *g_neg, *remainder;
+  int32_t* pulses;  // [2][pairs]
+  int64_t pairs;
+  PulseSettings settings;
+  uint64_t seed, writes;
+
+  bool ideal() const { return std::isinf(settings.g_max); }
+  MEMTORCH_ANYWHERE float read(int64_t index) const {
+    return static_cast<float>(settings.gain) * (g_pos[index] - g_neg[index]);
+  }
+  // For ideal devices.
+  MEMTORCH_ANYWHERE void hold_exactly(int64_t index, float weight) const {
+    g_pos[index] = (weight > 0 ? weight : 0) / static_cast<float>(settings.gain);
+    g_neg[index] = (weight < 0 ? -weight : 0) / static_cast<float>(settings.gain);
+  }
+};
+
+// Runs the device model on the pair with this index, which is stored at `slot` and whose pending
+// change has passed the gate. Returns its remainder.
+MEMTORCH_SHARED float program_pair(const Crossbar& c, const Write& write, int64_t slot,
+                                   uint32_t index, float pending) {
+  Pair pair{index,
+            {draw_device(c.settings, write.traits, 2 * index),
+             draw_device(c.settings, write.traits, 2 * index + 1)},
+            {c.g_pos[slot], c.g_neg[slot]},
+            {0, 0}};
+  const double remainder = serve(write, pair, pending);
+  c.g_pos[slot] = static_cast<float>(pair.g[0]);
+  c.g_neg[slot] = static_cast<float>(pair.g[1]);
+  c.pulses[slot] += pair.pulses[0];
+  c.pulses[c.pairs + slot] += pair.pulses[1];
+  return static_cast<float>(remainder);
+}
+
+// One write. Requests that are not finite send nothing. The CPU and CUDA each define it.
+void program(const Crossbar& crossbar, const float* request);
+
+}  // namespace memtorch

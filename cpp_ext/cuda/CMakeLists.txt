@@ -1,0 +1,45 @@
+# A library of its own, so that the CPU's kernels load where CUDA's libraries are absent.
+option(MEMTORCH_CUDA "Build the CUDA kernels if there is nvcc and a CUDA build of torch" ON)
+
+# pip hides the build's output, so `memtorch-eqprop doctor` repeats this.
+function(report choice)
+  message(STATUS "CUDA kernels: ${choice}")
+  file(WRITE "${CMAKE_CURRENT_BINARY_DIR}/_cuda.txt" "${choice}")
+  install(FILES "${CMAKE_CURRENT_BINARY_DIR}/_cuda.txt" DESTINATION memtorch_eqprop/ops)
+endfunction()
+
+find_library(torch_cuda torch_cuda PATHS "${torch_dir}/lib" NO_DEFAULT_PATH NO_CACHE)
+if(NOT MEMTORCH_CUDA)
+  report("not built, since MEMTORCH_CUDA was off")
+  return()
+elseif(NOT torch_cuda)
+  report("not built, since torch was no CUDA build")
+  return()
+endif()
+check_language(CUDA)
+if(NOT CMAKE_CUDA_COMPILER)
+  report("not built, since no working nvcc was on the path")
+  return()
+endif()
+enable_language(CUDA)
+if(CMAKE_CUDA_COMPILER_VERSION VERSION_LESS 12)
+  report("not built, since nvcc ${CMAKE_CUDA_COMPILER_VERSION} is older than 12")
+  return()
+endif()
+
+# Code for one architecture serves its whole generation, and the last one's PTX serves later GPUs.
+if(DEFINED ENV{CUDAARCHS})
+  set(architectures "$ENV{CUDAARCHS}")
+elseif(CMAKE_CUDA_COMPILER_VERSION VERSION_LESS 12.8)
+  set(architectures 75-real 80-real 90)
+else()
+  set(architectures 75-real 80-real 90-real 100-real 100-virtual 120-real)
+endif()
+
+add_op_library(_cuda library.cpp crossbar.cu hopfield.cu recurrent.cu)
+set_target_properties(
+  _cuda PROPERTIES CUDA_ARCHITECTURES "${architectures}" CUDA_STANDARD 17 CUDA_VISIBILITY_PRESET hidden)
+target_compile_definitions(_cuda PRIVATE USE_CUDA)
+target_link_libraries(_cuda PRIVATE "${torch_cuda}")
+list(JOIN architectures ", " listed)
+report("built by nvcc ${CMAKE_CUDA_COMPILER_VERSION} for ${listed}")
