@@ -5,12 +5,14 @@ import gc
 import importlib
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from importlib.metadata import version
 from types import ModuleType
 from typing import Any, NoReturn
 
 from memtorch_eqprop._errors import InputError, check_choice
+from memtorch_eqprop.runs.recipes import find_config
 
 PROGRAM = "memtorch-eqprop"
 LIGHTNING = {
@@ -49,19 +51,38 @@ def _overview(arguments: list[str]) -> None:
     parser.print_help()
 
 
-def _load(name: str) -> ModuleType:
+def _find_configs(arguments: list[str]) -> None:
+    parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False, exit_on_error=False)
+    parser.add_argument("-c", "--config", action="append", default=[])
+    with suppress(argparse.ArgumentError):  # the command's own parser reports that
+        for name in parser.parse_known_args(arguments)[0].config:
+            find_config(name)
+
+
+@contextmanager
+def _loading() -> Iterator[None]:
     gc.disable()  # importing Lightning makes a million objects and no garbage
     try:
-        return importlib.import_module(f"memtorch_eqprop.{name}")
+        yield
     finally:
         gc.enable()
 
 
-def _run(arguments: list[str]) -> None:
+def _load(name: str) -> ModuleType:
+    with _loading():
+        return importlib.import_module(f"memtorch_eqprop.{name}")
+
+
+def _run(arguments: list[str], finish_import: Callable[[], None]) -> None:
     if not arguments or arguments[0].startswith("-"):
         return _overview(arguments)
     command, *rest = arguments
     check_choice("command", command, COMMANDS)
+    if command in (*LIGHTNING, "sweep"):
+        _find_configs(rest)
+    if command != "recipes":
+        with _loading():
+            finish_import()
     description = f"{COMMANDS[command]}."
     if command in LIGHTNING:
         settings = _load("runs.settings").gather(command, rest)
@@ -77,14 +98,18 @@ def _run(arguments: list[str]) -> None:
     module.run(given)
 
 
-def main(arguments: Sequence[str] | None = None) -> None:
+def main(
+    arguments: Sequence[str] | None = None, finish_import: Callable[[], None] = lambda: None
+) -> None:
+    """`finish_import` runs the package's `__init__`, if memtorch_eqprop_launcher has put it off."""
+
     def show(message: Warning | str, *_: Any, **__: Any) -> None:
         print(f"warning: {message}", file=sys.stderr)
 
     with warnings.catch_warnings():
         warnings.showwarning = show
         try:
-            _run(list(sys.argv[1:] if arguments is None else arguments))
+            _run(list(sys.argv[1:] if arguments is None else arguments), finish_import)
         except (InputError, OSError) as error:
             print(f"{PROGRAM}: error: {error}", file=sys.stderr)
             sys.exit(2)

@@ -5,8 +5,7 @@ from memtorch_eqprop.papers.lab import Lab
 from memtorch_eqprop.sweeps.plots import error_bars
 
 CITATION = (
-    "Zoppo, Marrone, Bonnin and Corinto 2022: equilibrium propagation and oscillatory neural "
-    "networks"
+    "Zoppo, Marrone, Bonnin and Corinto 2022: computing with memristor-based nonlinear oscillators"
 )
 
 

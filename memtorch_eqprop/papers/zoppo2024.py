@@ -6,8 +6,8 @@ from memtorch_eqprop.papers.exhibit import Claim, Exhibit
 from memtorch_eqprop.papers.lab import Lab
 
 CITATION = (
-    "Zoppo, Corinto and Gilli 2024: the global dynamics of networks trained through equilibrium "
-    "propagation"
+    "Zoppo, Corinto and Gilli 2024: exploring the global dynamics of networks trained through "
+    "equilibrium propagation"
 )
 VERDICTS = ("correct", "partly", "incorrect")
 # Our learning rate is 50 times the paper's: see the recipe.
@@ -50,9 +50,8 @@ def census(distance: int, lab: Lab) -> Exhibit:
             claims += [Claim("of them, with two targets", str(two), among, ".1f")] * (distance == 2)
     note = (
         f"The {sum(rows[0][1])} inputs at distance {distance} from a stored pattern, by rule and "
-        "the "
-        "paper's learning rate. A count may be worse than the paper's by 5% of the inputs. The "
-        "paper learns in float, and omits its patterns."
+        "the paper's learning rate. A count may be worse than the paper's by 5% of the inputs. "
+        "The paper learns in float, and omits its patterns."
     )
     return Exhibit(note, claims, sweeps=sweeps)
 

@@ -2,6 +2,8 @@
 
 from pathlib import Path
 
+from memtorch_eqprop._errors import InputError, suggest
+
 _PACKAGE = Path(__file__).parents[1]
 
 
@@ -11,3 +13,11 @@ def recipes() -> dict[str, Path]:
         _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
     )
     return dict(sorted((path.stem, path) for path in folder.glob("*.yaml")))
+
+
+def find_config(name: str) -> Path:
+    """The file that a --config stands for."""
+    path = recipes().get(name, Path(name))
+    if not path.exists():
+        raise InputError(f"'{name}' is no recipe or file. {suggest(name, recipes())}")
+    return path

@@ -6,11 +6,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from memtorch_eqprop._errors import InputError, suggest
+from memtorch_eqprop._errors import InputError
 from memtorch_eqprop._files import read_yaml
 from memtorch_eqprop.devices import as_memristor
 from memtorch_eqprop.devices.presets import PRESETS
-from memtorch_eqprop.runs.recipes import recipes
+from memtorch_eqprop.runs.recipes import find_config, recipes
 from memtorch_eqprop.tasks.checkpoint import stored_config
 
 _WORDS = ("model.memristor", "model.programming", "model.solver")  # one word can stand for each
@@ -89,9 +89,7 @@ def gather(command: str, arguments: list[str]) -> Settings:
         settings.values["ckpt_path"] = given.ckpt_path
     resumed = settings.name
     for config in given.config:
-        path = recipes().get(config, Path(config))
-        if not path.exists():
-            raise InputError(f"'{config}' is no recipe or file. {suggest(config, recipes())}")
+        path = find_config(config)
         # A checkpoint holds its own recipe already, along with the flags that changed it.
         if config != resumed:
             settings.name = settings.name or path.stem
