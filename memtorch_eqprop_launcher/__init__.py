@@ -1,6 +1,6 @@
 """Starts the `memtorch-eqprop` command. It is no part of the public interface.
 
-Importing anything of memtorch_eqprop first runs its `__init__`, which loads torch and takes seconds.
+Importing anything of memtorch_eqprop first runs its `__init__`, which spends seconds on torch.
 This puts that off until a command needs it, so that help and a misspelt name are answered at once.
 """
 

@@ -10,7 +10,7 @@ from memtorch_eqprop.data.mnist import find_mnist
 from memtorch_eqprop.data.speech import find_speech
 from memtorch_eqprop.papers.exhibit import Claim, Exhibit, gap, paired, reaches, resembles
 from memtorch_eqprop.papers.lab import Lab
-from memtorch_eqprop.sweeps.grid import Sweep, mean_and_deviation
+from memtorch_eqprop.sweeps.grid import Sweep
 from memtorch_eqprop.sweeps.plots import error_bars
 from memtorch_eqprop.tasks.elm import JOULES
 
@@ -34,16 +34,18 @@ class Corpus(NamedTuple):
     note: str
     best_shares: tuple[float, float]
     examples: tuple[int, int, int]  # for full accuracy, and to come within 10% and 20% of it
-    joules: dict[str, tuple[float, float, float]]  # for the same three
+    presented: tuple[int, int, int]  # the examples behind the columns of Table I
+    joules: dict[str, tuple[float, float, float]]
 
 
 SPEECH = Corpus(
-    "FSDD", "elm-fsdd", find_speech, 200, 0.75, STAND_IN, (0.65, 0.85), (27_000, 2100, 1400),
+    "FSDD", "elm-fsdd", find_speech, 200, 0.75, "FSDD stands in for TI-46.", (0.65, 0.85),
+    (27_000, 2100, 1400), (5000, 3000, 1400),
     {"TBFe": (0.154, 0.0924, 0.04312), "ENODe": (0.65e-3, 0.39e-3, 0.182e-3)},
 )  # fmt: skip
 DIGITS = Corpus(
     "MNIST", "elm-mnist", find_mnist, 1200, 0.25, "MNIST, row by row.", (0.2, 0.4),
-    (60_000, 12_000, 5000),
+    (60_000, 12_000, 5000), (60_000, 12_000, 5000),
     {"TBFe": (11.09, 2.22, 0.924), "ENODe": (46.8e-3, 9.36e-3, 3.9e-3)},
 )  # fmt: skip
 
@@ -155,7 +157,7 @@ def spread(corpus: Corpus, lab: Lab) -> Exhibit:
 
 
 def _by_examples(lab: Lab, corpus: Corpus) -> Sweep:
-    counts = {*corpus.examples, *lab.pick([500, corpus.examples[0] // 3], [])}
+    counts = {*corpus.examples, *corpus.presented, *lab.pick([500, corpus.examples[0] // 3], [])}
     return _vary(lab, corpus, "data.examples", sorted(counts))
 
 
@@ -192,12 +194,9 @@ def spikes(corpus: Corpus, lab: Lab) -> Exhibit:
 def energy(corpus: Corpus, lab: Lab) -> Exhibit:
     runs, claims = _by_examples(lab, corpus), []
     for device in JOULES:
-        for count, paper in zip(corpus.examples, corpus.joules[device], strict=True):
+        for count, paper in zip(corpus.presented, corpus.joules[device], strict=True):
             sent = runs.values(f"energy_sent/{device.lower()}", count)
-            estimate = mean_and_deviation(runs.values(f"energy_estimated/{device.lower()}", count))[
-                0
-            ]
-            what = f"{device}, {count:,} examples (by the paper's estimate, {estimate:.3g})"
+            what = f"{device}, {count:,} examples"
             claims.append(Claim(what, f"{paper:g}", sent, ".3g", high=paper))
     note = (
         f"{corpus.note} Joules of the pulses that were really sent. The paper estimates two writes "
