@@ -8,16 +8,20 @@ from pathlib import Path
 
 import torch
 
-from benchmarks import elm, force, layers, memories, mnist, wires
+from benchmarks import elm, force, layers, memories, mnist, peak, wires
 from memtorch_eqprop._errors import InputError, check_choice, check_number
 from memtorch_eqprop.ops.library import KERNELS
 
 BENCHMARKS = {
     "mnist": mnist.run,
+    "deep": mnist.run_deep,
+    "scaling": mnist.run_scaling,
+    "peak": peak.run,
     "memories": memories.run,
     "force": force.run,
     "elm": elm.run,
     "layers": layers.run,
+    "tables": layers.run_tables,
     "wires": wires.run,
 }
 

@@ -1,6 +1,7 @@
 """An MNIST epoch of a 784-256-10 perceptron in a plain torch loop, with a write for each batch."""
 
 import importlib.util
+import math
 import time
 from collections.abc import Callable
 from functools import partial
@@ -42,8 +43,8 @@ def _sgd(model: nn.Module) -> torch.optim.SGD:
     return torch.optim.SGD(model.parameters(), RATE)
 
 
-def _ours(spread: float) -> tuple[float, float]:
-    linear = partial(MemristiveLinear, memristor=Memristor.preset("tbfe", spread=spread))
+def _ours(**changes: Any) -> tuple[float, float]:
+    linear = partial(MemristiveLinear, memristor=Memristor.preset("tbfe", **changes))
     return _epoch(linear, lambda model: in_situ(_sgd(model), model))
 
 
@@ -61,9 +62,19 @@ def _aihwkit() -> tuple[float, float]:
 def run(repeats: int) -> str:
     contenders: dict[str, Callable[[], tuple[float, float]]] = {
         "`nn.Linear`": lambda: _epoch(nn.Linear, _sgd),
-        "`tbfe`": lambda: _ours(0),
-        "`tbfe`, 10% spread": lambda: _ours(0.1),
+        "`tbfe`": _ours,
+        "`tbfe`, 10% spread": lambda: _ours(spread=0.1),
     }
     if importlib.util.find_spec("aihwkit"):
         contenders["aihwkit"] = _aihwkit
     return race("One epoch of a 784-256-10 perceptron", "Test accuracy", contenders, repeats)
+
+
+def run_tables(repeats: int) -> str:
+    """The same bent response, as a formula and as the largest table."""
+    curve = [math.expm1(-2 * n / 32) / math.expm1(-2) for n in range(33)]
+    contenders = {
+        "Formula": lambda: _ours(nonlinearity_up=2, nonlinearity_down=2),
+        "Table": lambda: _ours(curve_up=curve, curve_down=curve),
+    }
+    return race("The perceptron on a bent response", "Test accuracy", contenders, repeats)

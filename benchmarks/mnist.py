@@ -1,9 +1,11 @@
-"""An epoch of `mnist-reference` through the command line, beside eager PyTorch."""
+"""Epochs of the MNIST recipes through the command line: beside eager PyTorch, and at other sizes."""
 
 import json
+import os
 import subprocess
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import torch
@@ -14,23 +16,52 @@ from memtorch_eqprop.data.locations import data_root
 from memtorch_eqprop.data.mnist import load_mnist
 
 
-def through_cli(*flags: str) -> tuple[float, float]:
+def through_cli(
+    recipe: str, *flags: str, score: str = "test/accuracy", threads: int = 0
+) -> tuple[float, float]:
     """The seconds include the progress bar, TensorBoard and the checkpoint."""
+    variables = os.environ | {"OMP_NUM_THREADS": str(threads or torch.get_num_threads())}
     with tempfile.TemporaryDirectory() as folder:
-        command = [sys.executable, "-m", "memtorch_eqprop", "fit", "--config", "mnist-reference"]
+        command = [sys.executable, "-m", "memtorch_eqprop", "fit", "--config", recipe]
         command += [*flags, "--trainer.default_root_dir", folder]
-        subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
+        process = subprocess.Popen(command, stdout=subprocess.DEVNULL, env=variables)
+        _, status, spent = os.wait4(process.pid, 0)
+        if status:
+            raise subprocess.CalledProcessError(os.waitstatus_to_exitcode(status), command)
         metrics = json.loads(next(Path(folder).rglob("metrics.json")).read_text())
-    return metrics["train_seconds"], metrics["test/accuracy"]
+    metrics["memory"] = spent.ru_maxrss / 2 ** (20 if sys.platform == "darwin" else 10)
+    return metrics["train_seconds"], metrics[score]
 
 
-def run(repeats: int) -> str:
+def _beside_eager(setting: eager_hopfield.Setting, recipe: str, flags: str, repeats: int) -> str:
     train, test = load_mnist("mnist", data_root())
     x, test_x = (images.pixels.flatten(1) / 255 for images in (train, test))
     torch.manual_seed(0)
+    eager = partial(eager_hopfield.run, setting, x, train.labels, test_x, test.labels)
+    ours = partial(through_cli, recipe, *flags.split())
     contenders = {
-        "Eager PyTorch, float": lambda: eager_hopfield.run(x, train.labels, test_x, test.labels),
-        "`ideal`": lambda: through_cli("--model.memristor", "ideal"),
-        "`tbfe`, 10% spread": through_cli,
+        "Eager PyTorch, float": eager,
+        "`ideal`": partial(ours, "--model.memristor=ideal"),
+        "`tbfe`, 10% spread": ours,
     }
-    return race("One epoch of `mnist-reference`", "Test accuracy", contenders, repeats)
+    return race(f"One epoch of `{recipe}`", "Test accuracy", contenders, repeats)
+
+
+def run(repeats: int) -> str:
+    return _beside_eager(eager_hopfield.REFERENCE, "mnist-reference", "", repeats)
+
+
+def run_deep(repeats: int) -> str:
+    flags = "--trainer.max_epochs=1 --data.validation=0 --data.shift=0"
+    return _beside_eager(eager_hopfield.DEEP, "mnist-deep", flags, repeats)
+
+
+def run_scaling(repeats: int) -> str:
+    ours = partial(through_cli, "mnist-reference", score="memory")
+    contenders = {
+        "As it is, on two threads": partial(ours, threads=2),
+        "One thread": partial(ours, threads=1),
+        "A tenth of the examples": partial(ours, "--data.per_class=600", threads=2),
+        "Ten times the hidden units": partial(ours, "--model.hidden=[10240]", threads=2),
+    }
+    return race("`mnist-reference`", "Peak memory, MB", contenders, repeats)

@@ -118,3 +118,28 @@ def write_words(folder, names, rate=8000, **options):
         (folder / name).parent.mkdir(parents=True, exist_ok=True)
         soundfile.write(folder / name, signal, rate, **options)
     return folder
+
+
+def tiny_recipes(folder):
+    """For each kind of task, the flags of a moment's run. Its data is written to `folder`, which
+    must be the working directory of the run."""
+    write_images(folder / "MNIST" / "raw", train=20, test=10)
+    write_arm(folder)
+    (folder / "two.txt").write_text("#.#\n.##\n\n#..\n##.\n")
+    digits = "--data.root=. --data.validation=0"
+    memory = "--data.path=two.txt --data.passes=2 --data.corruptions=1"
+    reservoir = "--model.units=8 --model.dispersion_seeds=0"
+    flags = {
+        "mnist": f"{digits} --model.hidden=[2]",
+        "mnist-conv": f"{digits} --model.channels=[1,1]",
+        "patterns": memory,
+        "equilibria": memory,
+        "oscillators": f"{memory} --model.van_der_pol_cues=0",
+        "force-waves": f"{reservoir} --data.periods=1 --data.period=20",
+        "force-motion": f"{reservoir} --data.path=wave.amc --data.frames=20",
+        "elm-mnist": f"{digits} --model.hidden=8",
+    }
+    return {
+        name: [f"--config={name}", *own.split(), "--trainer.max_epochs=1"]
+        for name, own in flags.items()
+    }

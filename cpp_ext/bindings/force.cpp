@@ -7,7 +7,9 @@ namespace memtorch::bindings {
 // For a tensor that may have no columns.
 template <class T = float>
 static T* pointer_if_any(const Tensor& tensor, const Shape& shape, const char* name) {
-  return shape.back() == 0 ? nullptr : pointer<T>(tensor, shape, name);
+  if (shape.back() > 0) return pointer<T>(tensor, shape, name);
+  STD_TORCH_CHECK(std::ranges::equal(tensor.sizes(), shape), name, " has the wrong shape");
+  return nullptr;
 }
 
 static std::tuple<Tensor, Tensor> regress(Tensor features, Tensor target, Tensor inverse,

@@ -89,6 +89,7 @@ class Trainer {
     };
 
     for (Rows& layer : states_) std::fill_n(layer[base], count * layer.stride, 0.0f);
+    relaxer.forget();
     relax(base, 0, p_.free);
     for (int s = 0; s < count; ++s) {
       states_.back().get(base + s, p_.output + (sample + s) * p_.sizes.back());

@@ -16,6 +16,9 @@ Relaxer::Relaxer(int64_t first_size, std::vector<Connection> connections)
     : connections_(std::move(connections)) {
   fields_.emplace_back(kTile, first_size);
   for (const Connection& c : connections_) fields_.emplace_back(kTile, c.weights.rows);
+  if (connections_.size() == 1 && Shortlist::suits(connections_[0])) {
+    for (int s = 0; s < kTile; ++s) shortlists_.emplace_back(connections_[0]);
+  }
 }
 
 void Relaxer::relax(std::span<Rows> states, int64_t row, int count, const float* drive,
@@ -47,8 +50,14 @@ void Relaxer::relax(std::span<Rows> states, int64_t row, int count, const float*
       if (fused && l == top - 1) {
         // A lone hidden layer follows from the outputs, so only the residual needs its old states.
         const bool record = top > 1 || dynamics.tolerance >= 0 || step + 1 >= dynamics.steps;
-        simd().sweep_narrow(count, weights, bias, state(top).data(), current(l).data(), record,
-                            state(l).data(), change, field(top).data());
+        if (record || shortlists_.empty()) {
+          simd().sweep_narrow(count, weights, bias, state(top).data(), current(l).data(), record,
+                              state(l).data(), change, field(top).data());
+          continue;
+        }
+        for (const int s : std::span(active, count)) {
+          shortlists_[s].sweep(drive + s * stride, states[top][row + s], step > 1, fields_[top][s]);
+        }
       } else {
         simd().move_layer(count, weights, state(l + 1).data(), current(l).data(), hidden,
                           state(l).data(), change);
@@ -121,6 +130,7 @@ void relax(const RelaxProblem& p, const Dynamics& dynamics) {
         }
       }
       const float* target = p.target ? p.target + first * p.sizes.back() : nullptr;
+      relaxer.forget();
       relaxer.relax(states, 0, count, drive[0], drive.stride, target, p.nudge, dynamics);
       for (int s = 0; s < count; ++s) {
         for (int64_t l = 0; l < layers; ++l) {

@@ -4,15 +4,9 @@
 #include <span>
 #include <vector>
 
-#include "cpu/matrix.h"
+#include "cpu/shortlist.h"
 
 namespace memtorch {
-
-// The connection into one layer from the layer below.
-struct Connection {
-  PanelView weights;
-  const float* bias;
-};
 
 // Relaxes up to kTile samples at a time. Each thread has its own.
 class Relaxer {
@@ -25,6 +19,11 @@ class Relaxer {
   void relax(std::span<Rows> states, int64_t row, int count, const float* drive, int64_t stride,
              const float* target, float nudge, const Dynamics& dynamics);
 
+  // Call it whenever the weights or the drive have changed.
+  void forget() {
+    for (Shortlist& list : shortlists_) list.forget();
+  }
+
   // Of each sample in the last call.
   int64_t steps[kTile];
   float residual[kTile];
@@ -32,6 +31,7 @@ class Relaxer {
  private:
   std::vector<Connection> connections_;
   std::vector<Rows> fields_;
+  std::vector<Shortlist> shortlists_;  // by sample, if the network has use for them
 };
 
 // out = bias + input * weight^T, skipping the input's zeros.

@@ -112,6 +112,11 @@ struct Simd {
                        const float* const* field, bool record, float* const* state, float* change,
                        float* const* out);
 
+  // Copies out the units that sweep_narrow could lift above zero, with the layer above anywhere
+  // within `radius` of `above`. Returns their number.
+  int64_t (*shortlist)(PanelView weights, const float* above, const float* field, float radius,
+                       float* kept_weights, float* kept_field);
+
   // One Euler step. residual[s] receives the largest speed of a unit.
   void (*step_recurrent)(const Cells& cells, Form form, float nudge, float step_size,
                          float* residual);

@@ -5,6 +5,7 @@ from pathlib import Path
 import pytest
 import torch
 import yaml
+from helpers import python
 
 from memtorch_eqprop.cli.main import main
 from memtorch_eqprop.ops.library import KERNELS
@@ -23,6 +24,18 @@ def test_reports(capsys):
     assert all(name in printed(capsys, "recipes") for name in ("quickstart", "mnist-zoppo2020"))
     assert f"{KERNELS.name} ({KERNELS.reason})" in printed(capsys, "doctor")
     assert "predict" in printed(capsys, "--help")
+
+
+def test_quick_answers_do_not_load_torch():
+    script = """
+import contextlib, sys, memtorch_eqprop_launcher
+with contextlib.suppress(SystemExit):
+    memtorch_eqprop_launcher.main()
+assert "torch" not in sys.modules
+"""
+    assert "fit-device" in python("-c", script, "--help").stdout
+    assert "mnist-deep" in python("-c", script, "recipes").stdout
+    assert "Did you mean 'mnist'" in python("-c", script, "fit", "--config", "mnsit").stderr
 
 
 @pytest.mark.parametrize("recipe", recipes())

@@ -1,11 +1,12 @@
 """The native relaxation and training against their references."""
 
 import copy
+import math
 from itertools import pairwise
 
 import pytest
 import torch
-from helpers import assert_same_state, needs_kernels
+from helpers import assert_same_state, needs_kernels, with_threads
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -62,6 +63,22 @@ def test_relax_matches_reference(sizes, samples, dynamics, nudge):
     torch.testing.assert_close(states, expected)
 
 
+@pytest.mark.parametrize("offset", [0, -0.5, -100], ids=["half awake", "few awake", "none"])
+@pytest.mark.parametrize("pull", [0.2, 30], ids=["near", "far"])
+def test_a_shortlist_matches_reference(offset, pull):
+    """A far target takes the outputs out of the ball in which the first list holds."""
+    drive, weights, biases, states = problem([700, 10], 6)
+    drive, target = drive / 4 + offset, pull * torch.randn(6, 10)
+    weights[0] *= 3
+    drive[5, 600] = math.nan
+    for steps in (4, 5, 12):
+        ours, theirs = copy.deepcopy(states), copy.deepcopy(states)
+        rest = target, 0.5, Dynamics(steps, -1, 1, True, False)
+        ops.relax(drive, weights, biases, ours, *rest)
+        reference.relax(drive, weights, biases, theirs, *rest)
+        torch.testing.assert_close(ours[1], theirs[1], atol=1e-4, rtol=1e-5, equal_nan=True)
+
+
 def training(network, samples=11, centred=True):
     x, target = (
         torch.randn(samples, network.sizes[0]).relu(),
@@ -102,8 +119,7 @@ def test_training_matches_reference(sizes, memristor, policy, centred):
 
 
 def test_results_do_not_depend_on_the_thread_count():
-    def run(threads):
-        torch.set_num_threads(threads)
+    def run():
         torch.manual_seed(0)
         memristor = Memristor.preset("tbfe", spread=0.1, cycle_noise=0.2)
         network = HopfieldNetwork([50, 400, 140, 7], memristor=memristor, programming="stochastic")
@@ -113,12 +129,11 @@ def test_results_do_not_depend_on_the_thread_count():
         network.layers[0].refresh()
         return network.state_dict() | {"output": network(x)}
 
-    before = torch.get_num_threads()
-    try:
-        for threads in (2, 3):
-            assert_same_state(run(1), run(threads))
-    finally:
-        torch.set_num_threads(before)
+    states = []
+    for threads in (1, 2, 3):
+        with with_threads(threads):
+            states.append(run())
+        assert_same_state(states[0], states[-1])
 
 
 def test_opcheck():

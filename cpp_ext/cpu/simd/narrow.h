@@ -59,5 +59,40 @@ void sweep_narrow(int samples, PanelView weights, const float* bias, const float
   });
 }
 
+int64_t shortlist(PanelView weights, const float* above, const float* field, float radius,
+                  float* kept_weights, float* kept_field) {
+  int64_t count = 0;
+  for (int64_t column = 0; column < weights.columns; column += kWidth * kLanes) {
+    const float* from = address(weights, 0, column);
+    Floats current[kWidth], square[kWidth] = {};
+    each<kWidth>([&](int v) { current[v] = load(field + column + v * kLanes); });
+    for (int64_t r = 0; r < weights.rows; ++r) {
+      each<kWidth>([&](int v) {
+        const Floats w = load_once(from + r * kPanel + v * kLanes);
+        current[v] = multiply_add(w, splat(above[r]), current[v]);
+        square[v] = multiply_add(w, w, square[v]);
+      });
+    }
+    // A unit's current changes by at most the radius times the length of its column.
+    uint64_t kept = 0;
+    each<kWidth>([&](int v) {
+      const Floats u = current[v];
+      const Ints silent = (u <= 0) & (u * u >= square[v] * (radius * radius));
+      kept |= uint64_t{lanes_above(silent, Ints{} - 1)} << v * kLanes;
+    });
+    for (; kept; kept &= kept - 1, ++count) {
+      const int unit = __builtin_ctzll(kept);
+      float* to = kept_weights + count / kPanel * weights.rows * kPanel + count % kPanel;
+      each<kNarrow>([&](int r) {
+        if (r < weights.rows) to[r * kPanel] = from[r * kPanel + unit];
+      });
+      kept_field[count] = field[column + unit];
+    }
+  }
+  // What earlier lists left in the padding stays silent.
+  for (int64_t unit = count; unit % (kWidth * kLanes); ++unit) kept_field[unit] = -__builtin_inff();
+  return count;
+}
+
 }  // namespace
 }  // namespace memtorch

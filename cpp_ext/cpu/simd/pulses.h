@@ -4,20 +4,16 @@
 
 #include "common/pair.h"
 #include "cpu/simd.h"
-#include "cpu/simd/vector.h"
+#include "cpu/simd/doubles.h"
 
 namespace memtorch {
 namespace {
 
-// Twice as wide as a register. Arithmetic on these is vectorised, but comparisons would not be.
-using Doubles = double __attribute__((vector_size(8 * kLanes)));
-
-inline Doubles widened(auto v) { return __builtin_convertvector(v, Doubles); }
-inline Floats narrowed(const Doubles& v) { return __builtin_convertvector(v, Floats); }
 inline Doubles rounded(const Doubles& v) { return v + 0x1.8p52 - 0x1.8p52; }
 
-inline Ints deviates(uint64_t key, Bits index) {
-  return reinterpret_cast<Ints>(normal_sum(key, index));
+// The sums are small enough to be exact as floats.
+inline Floats deviates(uint64_t key, Bits index) {
+  return __builtin_convertvector(reinterpret_cast<Ints>(normal_sum(key, index)), Floats);
 }
 
 // One device of each pair in a vector.
@@ -25,7 +21,7 @@ template <bool kSpread>
 struct Devices {
   Devices(const Write& w, const PulseSettings& s, Bits index) : usual(~Ints{}) {
     const auto trait = [&](double nominal, double spread, Trait which) {
-      if (!kSpread) return Doubles{} + nominal;
+      if (!kSpread) return Doubles(nominal);
       const Doubles factor =
           1 + spread * (widened(deviates(w.traits.of[which], index)) * kNormalScale);
       usual &= narrowed(factor) > 0.11f;  // the full model cuts off at 0.1
@@ -33,13 +29,14 @@ struct Devices {
     };
     low = trait(s.g_min, s.range_spread, kLow);
     high = trait(s.g_max, s.range_spread, kHigh);
-    steps = rounded(s.steps / trait(1, s.step_spread, kStep));
+    const Doubles steps = rounded(s.steps / trait(1, s.step_spread, kStep));
+    per_siemens = steps / (high - low), per_step = 1 / steps;
     usual &= (narrowed(high - low) > float(0.11 * (s.g_max - s.g_min))) & (narrowed(steps) >= 1);
   }
 
   Floats pulsed(Floats g, Floats pulses, bool whole) const {
-    Doubles level = (widened(g) - low) * (steps / (high - low)) + widened(pulses);
-    level = (whole ? rounded(level) : level) * (1 / steps);
+    Doubles level = (widened(g) - low) * per_siemens + widened(pulses);
+    level = (whole ? rounded(level) : level) * per_step;
     return clamp(narrowed(low * (1 - level) + high * level), narrowed(low), narrowed(high));
   }
 
@@ -49,7 +46,7 @@ struct Devices {
     return (pulses > 0 ? narrowed(high) - g : g - narrowed(low)) > siemens + 1e-5f * narrowed(high);
   }
 
-  Doubles low, high, steps;
+  Doubles low, high, per_siemens, per_step;
   Ints usual;
 };
 
@@ -59,6 +56,14 @@ template <bool kSpread>
   const uint64_t sides = side_key(w, kRequested);
   const float device_step = w.device_step, gain = s.gain;
   const bool both = s.both, recover = s.recover, whole = s.whole_pulses;
+  const Devices<false> nominal(w, s, Bits{});
+  const auto devices = [&](Bits index) -> decltype(auto) {
+    if constexpr (kSpread) {
+      return Devices<true>(w, s, index);
+    } else {
+      return (nominal);  // by reference
+    }
+  };
   uint32_t* next = left;
   for (int64_t at = run.begin / kLanes * kLanes; at < run.end; at += kLanes) {
     const Floats steps = load(run.steps + at), size = reinterpret_cast<Floats>(magnitude(steps));
@@ -70,10 +75,10 @@ template <bool kSpread>
     const Floats g = second ? negative : positive, pulses = second ? -steps : steps;
     Floats partner_g = second ? positive : negative;
 
-    const Devices<kSpread> chosen(w, s, index);
+    const auto& chosen = devices(index);
     Ints moves = (size > 0) & (size <= float(2 * s.steps)) & chosen.usual;
     if (recover || both) {
-      const Devices<kSpread> partner(w, s, index ^ 1);
+      const auto& partner = devices(index ^ 1);
       moves &= partner.usual;
       if (recover) {
         moves &= chosen.has_room(g, pulses, size * device_step) &

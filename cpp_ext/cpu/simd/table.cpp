@@ -21,6 +21,7 @@ extern const Simd MEMTORCH_ISA = {
     feed_up,
     move_layer,
     sweep_narrow,
+    shortlist,
     step_recurrent,
     step_van_der_pol,
     sweep_band,
