@@ -1,4 +1,4 @@
-"""Epochs of the MNIST recipes through the command line: beside eager PyTorch, and at other sizes."""
+"""MNIST epochs through the command line: beside eager PyTorch, and at other sizes."""
 
 import json
 import os

@@ -37,7 +37,9 @@ def run(repeats: int) -> str:
     a = torch.rand(2048, 2048)
     contenders = {
         "`torch.mm`, 2048 square": partial(_timed, partial(torch.mm, a, a), 2 * 2048**3),
-        "`numpy.dot`, the same": partial(_timed, partial(np.dot, a.numpy(), a.numpy()), 2 * 2048**3),
+        "`numpy.dot`, the same": partial(
+            _timed, partial(np.dot, a.numpy(), a.numpy()), 2 * 2048**3
+        ),
         "Sweeps of 1024-10": partial(_relaxation, 1024, 10),
         "Sweeps of 512-512-10": partial(_relaxation, 512, 512, 10),
     }

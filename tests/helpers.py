@@ -127,14 +127,14 @@ def tiny_recipes(folder):
     write_arm(folder)
     (folder / "two.txt").write_text("#.#\n.##\n\n#..\n##.\n")
     digits = "--data.root=. --data.validation=0"
-    memory = "--data.path=two.txt --data.passes=2 --data.corruptions=1"
+    memory = "--data.path=two.txt --data.passes=4 --data.corruptions=1"
     reservoir = "--model.units=8 --model.dispersion_seeds=0"
     flags = {
         "mnist": f"{digits} --model.hidden=[2]",
-        "mnist-conv": f"{digits} --model.channels=[1,1]",
+        "mnist-conv": f"{digits} --model.channels=[2,2] --data.batch_size=5",
         "patterns": memory,
         "equilibria": memory,
-        "oscillators": f"{memory} --model.van_der_pol_cues=0",
+        "oscillators": f"{memory} --model.coupling=1",
         "force-waves": f"{reservoir} --data.periods=1 --data.period=20",
         "force-motion": f"{reservoir} --data.path=wave.amc --data.frames=20",
         "elm-mnist": f"{digits} --model.hidden=8",

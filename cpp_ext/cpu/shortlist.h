@@ -17,7 +17,9 @@ struct Connection {
 
 class Shortlist {
  public:
-  static bool suits(Connection c) { return c.weights.rows <= kNarrow && c.weights.columns > kPanel; }
+  static bool suits(Connection c) {
+    return c.weights.rows <= kNarrow && c.weights.columns > kPanel;
+  }
 
   explicit Shortlist(Connection whole)
       : whole_(whole),

@@ -2,17 +2,8 @@
 
 from memtorch_eqprop.crossbar.array import Crossbar
 from memtorch_eqprop.crossbar.export import export
-from memtorch_eqprop.crossbar.programming import Programming, as_programming
-from memtorch_eqprop.crossbar.reading import Reading, as_reading
+from memtorch_eqprop.crossbar.programming import Programming
+from memtorch_eqprop.crossbar.reading import Reading
 from memtorch_eqprop.crossbar.report import Usage, usage
 
-__all__ = [
-    "Crossbar",
-    "Programming",
-    "Reading",
-    "Usage",
-    "as_programming",
-    "as_reading",
-    "export",
-    "usage",
-]
+__all__ = ["Crossbar", "Programming", "Reading", "Usage", "export", "usage"]

@@ -14,8 +14,7 @@ from memtorch_eqprop.crossbar.analog import AnalogMatrix
 from memtorch_eqprop.crossbar.placement import place
 from memtorch_eqprop.crossbar.programming import Programming, as_programming, pulse_settings
 from memtorch_eqprop.crossbar.reading import Reading, as_reading
-from memtorch_eqprop.devices import Memristor, as_memristor
-from memtorch_eqprop.devices.memristor import READ_EFFECTS
+from memtorch_eqprop.devices.memristor import READ_EFFECTS, Memristor, as_memristor
 from memtorch_eqprop.ops.crossbar import follow, program
 from memtorch_eqprop.ops.library import runs_natively
 from memtorch_eqprop.ops.random import new_seed

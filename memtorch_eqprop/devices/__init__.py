@@ -1,5 +1,5 @@
 """Models of single memristors."""
 
-from memtorch_eqprop.devices.memristor import Memristor, as_memristor
+from memtorch_eqprop.devices.memristor import Memristor
 
-__all__ = ["Memristor", "as_memristor"]
+__all__ = ["Memristor"]

@@ -9,7 +9,8 @@ from memtorch_eqprop._errors import InputError, check_number
 from memtorch_eqprop.networks import Reservoir
 from memtorch_eqprop.networks.base import check_batch
 from memtorch_eqprop.networks.reservoir import Activity
-from memtorch_eqprop.nn import MemristiveLinear, MemristiveModule
+from memtorch_eqprop.nn import MemristiveLinear
+from memtorch_eqprop.nn.module import MemristiveModule
 from memtorch_eqprop.ops.force import regress
 from memtorch_eqprop.ops.random import new_seed
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, distributed
 
 from memtorch_eqprop._errors import InputError
-from memtorch_eqprop.nn import MemristiveModule
+from memtorch_eqprop.nn.module import MemristiveModule
 
 
 def by_autograd(

@@ -110,13 +110,16 @@ class TemporalProjection(nn.Module):
 
     def forward(self, input: Tensor, lengths: Tensor | None = None) -> Tensor:
         """-1 or +1 for each neuron, from (batch, frames, channels) and each sequence's length."""
-        return self.feed(_checked(input, lengths, self.channels)).output
+        return self._integrate(_checked(input, lengths, self.channels), None).output
 
-    @torch.no_grad()
     def feed(self, input: Tensor, charge: Charge | None = None) -> Charge:
         """Takes in the next frame (batch, channels) of a stream, or several."""
+        frames = input[:, None] if input.dim() == 2 else input
+        return self._integrate(_checked(frames, None, self.channels), charge)
+
+    @torch.no_grad()
+    def _integrate(self, input: Tensor, charge: Charge | None) -> Charge:
         crossbar, like = self.crossbar, self.crossbar.g_pos
-        input = _checked(input[:, None] if input.dim() == 2 else input, None, self.channels)
         if charge is None:
             values, seen = like.new_zeros(len(input), self.units), 0
         elif len(charge.values) == len(input):

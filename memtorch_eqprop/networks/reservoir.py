@@ -11,7 +11,7 @@ from memtorch_eqprop.crossbar import Crossbar, Programming, Reading
 from memtorch_eqprop.devices import Memristor
 from memtorch_eqprop.networks.base import check_batch
 from memtorch_eqprop.networks.recurrent import MAX_UNITS
-from memtorch_eqprop.nn import MemristiveModule
+from memtorch_eqprop.nn.module import MemristiveModule
 from memtorch_eqprop.ops.force import run_reservoir
 from memtorch_eqprop.ops.settings import Flow
 

@@ -3,7 +3,6 @@
 from memtorch_eqprop.nn.conv import MemristiveConv1d, MemristiveConv2d, MemristiveConv3d
 from memtorch_eqprop.nn.conversion import convert
 from memtorch_eqprop.nn.linear import MemristiveLinear
-from memtorch_eqprop.nn.module import MemristiveModule
 from memtorch_eqprop.nn.optim import in_situ
 
 __all__ = [
@@ -11,7 +10,6 @@ __all__ = [
     "MemristiveConv2d",
     "MemristiveConv3d",
     "MemristiveLinear",
-    "MemristiveModule",
     "convert",
     "in_situ",
 ]

@@ -11,8 +11,10 @@ from torch import Tensor, nn
 from torch.nn.modules.linear import NonDynamicallyQuantizableLinear
 
 from memtorch_eqprop._errors import InputError, check_number
-from memtorch_eqprop.crossbar import Crossbar, Programming, Reading, as_programming, as_reading
-from memtorch_eqprop.devices import Memristor, as_memristor
+from memtorch_eqprop.crossbar import Crossbar, Programming, Reading
+from memtorch_eqprop.crossbar.programming import as_programming
+from memtorch_eqprop.crossbar.reading import as_reading
+from memtorch_eqprop.devices.memristor import Memristor, as_memristor
 from memtorch_eqprop.nn.conv import GEOMETRY, MemristiveConv1d, MemristiveConv2d, MemristiveConv3d
 from memtorch_eqprop.nn.linear import MemristiveLinear
 from memtorch_eqprop.nn.module import HEADROOM, MemristiveModule, usual_max_weight

@@ -8,7 +8,7 @@ from typing import Any
 
 from memtorch_eqprop._errors import InputError
 from memtorch_eqprop._files import read_yaml
-from memtorch_eqprop.devices import as_memristor
+from memtorch_eqprop.devices.memristor import as_memristor
 from memtorch_eqprop.devices.presets import PRESETS
 from memtorch_eqprop.runs.recipes import find_config, recipes
 from memtorch_eqprop.tasks.checkpoint import stored_config
@@ -16,6 +16,8 @@ from memtorch_eqprop.tasks.checkpoint import stored_config
 _WORDS = ("model.memristor", "model.programming", "model.solver")  # one word can stand for each
 _GROUPS = ("trainer", "data", "model", "model.reading", *_WORDS)
 FILES = ("root", "path", "skeleton")  # the data settings that name a file or folder
+# A fitted device sets these, and they would silently override a later source's spread.
+_FOLLOW_SPREAD = {"range_spread": None, "step_spread": None}
 _DEFAULTS = {
     "seed_everything": 0,
     "trainer": {"accelerator": "cpu", "devices": 1, "default_root_dir": "runs", "max_epochs": 1},
@@ -63,6 +65,8 @@ def _expand(key: str, value: Any, source: str) -> dict[str, Any]:
             return dataclasses.asdict(as_memristor(value))
         except InputError as error:
             raise InputError(f"{source}: {error}") from None
+    if key == "model.memristor" and "spread" in value:
+        return _FOLLOW_SPREAD | value
     if isinstance(value, str) and key in ("model.programming", "model.solver"):
         return {"policy" if key == "model.programming" else "method": value}
     if not isinstance(value, dict | None):
@@ -97,6 +101,8 @@ def gather(command: str, arguments: list[str]) -> Settings:
     for group in _WORDS:
         if (word := getattr(given, group)) is not None:
             settings.update({group: word}, f"--{group}")
+    if any(flag.partition("=")[0] == "--model.memristor.spread" for flag in flags):
+        settings.update(_FOLLOW_SPREAD, "--model.memristor.spread", "model.memristor.")
 
     if not {"-h", "--help", "--print_config"} & set(flags):
         if command != "fit" and not settings.values.get("ckpt_path"):

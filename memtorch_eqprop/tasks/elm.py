@@ -12,7 +12,8 @@ from torch import Tensor, nn
 
 from memtorch_eqprop._errors import check_choice
 from memtorch_eqprop._files import as_cell, write_text
-from memtorch_eqprop.crossbar import Programming, as_programming, usage
+from memtorch_eqprop.crossbar import Programming, usage
+from memtorch_eqprop.crossbar.programming import as_programming
 from memtorch_eqprop.crossbar.reading import EXACT, Reading, as_reading
 from memtorch_eqprop.data.sequences import Sequences
 from memtorch_eqprop.devices import Memristor

@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 from matplotlib.figure import Figure
-from torch import Tensor, nn
+from torch import Tensor
 
 from memtorch_eqprop._errors import check_number
 from memtorch_eqprop.crossbar import Programming, Reading
@@ -15,14 +15,14 @@ from memtorch_eqprop.learning import Force
 from memtorch_eqprop.networks import Reservoir
 from memtorch_eqprop.ops.random import generator
 from memtorch_eqprop.tasks import figures
-from memtorch_eqprop.tasks.task import Task
+from memtorch_eqprop.tasks.twin import TwinTask
 
 DISPERSIONS = (0, 6, 12, 16)  # per cent, as in Deng et al. 2015, Fig. 4d
 WATCHED = 10  # synapses
 RECORDS = 100  # of their conductances, in each sequence
 
 
-class GeneratorTask(Task):
+class GeneratorTask(TwinTask[Reservoir]):
     """A subclass calls `assemble`, trains through `learn`, and scores a network's free run."""
 
     fixed = ("in_situ", "units", "density", "feedback")
@@ -61,14 +61,6 @@ class GeneratorTask(Task):
         self.written = written
         self.trace = torch.zeros(0, 1 + WATCHED)  # the step, and then the conductances
 
-    @property
-    def network(self) -> Reservoir:
-        """The one on devices, from which every score comes."""
-        return self.written or self.rule.network
-
-    def hardware(self) -> nn.Module:
-        return self.network
-
     def learn(self, target: Tensor, input: Tensor | None, start: Tensor) -> Tensor:
         """Trains on standard scores, and returns the error of each output in those units."""
         learner, clock = self.rule.network, int(self.rule.clock)
@@ -84,9 +76,7 @@ class GeneratorTask(Task):
 
     def finish_step(self, errors: Tensor) -> None:
         self.log_mean("train/nrmse", errors.square().mean().sqrt()[None])
-        if self.written is not None:
-            for name, layer in self.written.named_children():
-                layer.copy_from(getattr(self.rule.network, name))  # type: ignore[operator]
+        self.write_twin()
         self.count_step()
 
     def disperse(self, score: Callable[[Reservoir], Any]) -> None:

@@ -18,7 +18,7 @@ from memtorch_eqprop.learning.descent import descend
 from memtorch_eqprop.networks import Relaxation
 from memtorch_eqprop.networks.recurrent import RecurrentNetwork
 from memtorch_eqprop.tasks import figures
-from memtorch_eqprop.tasks.task import Task
+from memtorch_eqprop.tasks.twin import TwinTask
 
 SHOWN = 16  # patterns in a picture
 
@@ -31,7 +31,7 @@ class Prescribed(nn.Module):
         self.network, self.formula = network, formula
 
 
-class MemoryTask(Task):
+class MemoryTask(TwinTask[RecurrentNetwork]):
     """A subclass calls `assemble`, and says how a cue enters its network."""
 
     from_data: ClassVar[tuple[str, ...]] = ("shape", "count")
@@ -49,17 +49,9 @@ class MemoryTask(Task):
         check_number("decay", given["decay"], 0, 1)
         self.shape = tuple(given["shape"])
         devices = {"memristor": memristor, "reading": reading}
-        self.rule: Any = make_rule(build(**devices if given["in_situ"] else {"memristor": "ideal"}))
+        self.rule = make_rule(build(**devices if given["in_situ"] else {"memristor": "ideal"}))
         self.written = None if given["in_situ"] else build(**devices)
         self.pictures: dict[str, Tensor] = {}
-
-    @property
-    def network(self) -> RecurrentNetwork:
-        """The one on devices, from which every score comes."""
-        return self.written or self.rule.network
-
-    def hardware(self) -> nn.Module:
-        return self.network
 
     def learners(self) -> list[Any]:
         return [self.rule]
@@ -98,8 +90,7 @@ class MemoryTask(Task):
                 free = self.teach(rule, block)
                 if rule is self.rule:
                     self.score("train", block.targets, free)
-        if self.written is not None:
-            self.written.layer.copy_from(self.rule.network.layer)
+        self.write_twin()
         self.count_step()
 
     def teach(self, rule: Any, block: Trials) -> Relaxation:

@@ -3,6 +3,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from helpers import assert_same_state
 
 from memtorch_eqprop import Memristor
 from memtorch_eqprop.cli.main import main
@@ -52,3 +53,14 @@ def test_a_refusal_leaves_the_old_device_file(refused):
     assert "no ramp down" in refused("fit-device", "up.csv", "--output=mine.yaml")
     assert "must name a .yaml" in refused("fit-device", "up.csv", "--output=up.csv")
     assert Path("mine.yaml").read_text() == "preset: tbfe"
+
+
+@pytest.mark.parametrize("how", ["--model.memristor.spread=0.3", "--config=spread.yaml"])
+def test_spread_replaces_that_of_a_fitted_device(cli, how):
+    Path("mine.yaml").write_text("{preset: tbfe, range_spread: 0.05, step_spread: 0.02}")
+    Path("fitted.yaml").write_text("model: {memristor: mine.yaml}")
+    Path("spread.yaml").write_text("model: {memristor: {spread: 0.3}}")
+    short = "fit", "--config=patterns", "--trainer.max_epochs=1", "--data.passes=2"
+    short += ("--data.corruptions=1",)
+    plain = cli(*short, "--model.memristor.spread=0.3")
+    assert_same_state(cli(*short, "--config=fitted.yaml", how).state, plain.state)

@@ -18,12 +18,9 @@ from memtorch_eqprop.ops.library import native
 pytestmark = needs_kernels
 PREFIX = "memtorch_eqprop::"
 OPS = sorted(
-    {
-        name.removeprefix(PREFIX)
-        for name in torch._C._dispatch_get_registrations_for_dispatch_key("CPU")
-        if name.startswith(PREFIX)
-    }
-    - {"sense", "wires"}
+    name.removeprefix(PREFIX)
+    for name in torch._C._dispatch_get_registrations_for_dispatch_key("CPU")
+    if name.startswith(PREFIX)
 )
 SPOILERS = {
     "float64": lambda t: t.double(),

@@ -1,0 +1,26 @@
+format: 1
+g_min: 2.1e-06
+g_max: 6.95e-05
+levels: 128
+polarity: unipolar
+set_threshold: 3.1
+reset_threshold: 5.5
+set_voltage: 3.3
+reset_voltage: 5.5
+pulse_width: 0.0001
+pulse_energy: 7.7e-08
+nonlinearity_up: 0.0
+nonlinearity_down: 2
+curve_up: [0.0, 0.5, 0.8, 1.0]
+curve_down: null
+asymmetry: 0.0
+spread: 0.0
+range_spread: 0.1
+step_spread: 0.05
+threshold_spread: 0.0
+cycle_noise: 0.1
+stuck_low: 0.02
+stuck_high: 0.0
+read_noise: 0.0
+drift: 0.0
+drift_spread: 0.0

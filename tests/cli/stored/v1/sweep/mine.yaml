@@ -1,0 +1,2 @@
+task: patterns
+data: {passes: 2, corruptions: 1}

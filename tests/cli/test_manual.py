@@ -1,0 +1,47 @@
+"""The commands in the manual run, page by page, on tiny data and networks."""
+
+import re
+import shlex
+import shutil
+from pathlib import Path
+
+import pytest
+from helpers import tiny_recipes, write_words
+
+from memtorch_eqprop.cli.main import main
+from memtorch_eqprop.runs.folder import RunFolder
+
+ROOT = Path(__file__).parents[2]
+COMMAND = re.compile(r"^memtorch-eqprop ((?:.*\\\n)*.*)", re.MULTILINE)
+PAGES = [p for p in [ROOT / "README.md", *ROOT.glob("docs/*.md")] if COMMAND.search(p.read_text())]
+
+
+def lay_out(folder):
+    """The files that the manual supposes its reader to have, and the flags that shrink a recipe."""
+    small = {name: flags[1:] for name, flags in tiny_recipes(folder).items()}
+    small["quickstart"] = ["--data.dataset=mnist", *small["mnist"]]
+    small["elm-fsdd"] = ["--model.hidden=8", "--trainer.max_epochs=1"]
+    for name in ("mine.txt", "corrupted.txt"):
+        shutil.copy(folder / "two.txt", folder / name)
+    for name in ("my_words", "new_recordings"):
+        write_words(folder / name, {f"word{n % 2}_{n}.wav": n % 2 for n in range(12)})
+    shutil.copytree(ROOT / "docs", folder / "docs")
+    return small
+
+
+@pytest.mark.parametrize("page", sorted(PAGES), ids=lambda page: page.name)
+def test_commands(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(RunFolder, "draw", lambda *_: None)
+    small = lay_out(tmp_path)
+    for line in COMMAND.findall(page.read_text()):
+        command, *flags = shlex.split(line.replace("\\\n", ""), comments=True)
+        if (run := re.search(r"runs/([\w-]+)/version_0", line)) and not Path(run[0]).exists():
+            main(["fit", f"--config={run[1]}", *small[run[1]]])
+        shrunk = small[flags[flags.index("--config") + 1]] if "--config" in flags else []
+        fewer = ["--seeds=1", "--workers=1"] * (command == "sweep")
+        try:
+            main([command, *shrunk, *flags, *fewer])
+        except SystemExit as end:
+            assert end.code == 0, line
+        assert capsys.readouterr().out, line

@@ -1,0 +1,66 @@
+"""What users stored with a release opens whole. Each folder in stored/ holds one format
+version as its release wrote them: add a folder for a new version, and never change an old one."""
+
+import csv
+import dataclasses
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+import torch
+import yaml
+from helpers import assert_same_state, tiny_recipes
+
+from memtorch_eqprop import Memristor, convert, usage
+from memtorch_eqprop.cli.main import main
+from memtorch_eqprop.tasks.task import Task
+
+HERE = Path(__file__).with_name("stored")
+
+
+def stored(pattern):
+    paths = sorted(HERE.glob(f"v*/{pattern}"))
+    assert paths
+    return pytest.mark.parametrize("path", paths, ids=lambda path: str(path.relative_to(HERE)))
+
+
+@stored("*.ckpt")
+def test_a_checkpoint_scores_as_it_did_and_resumes(path, cli, tmp_path, monkeypatch):
+    files = [f for f in tiny_recipes(tmp_path)[path.stem] if "data.root" in f or "data.path" in f]
+    before = json.loads(path.with_name("metrics.json").read_text())[path.stem]
+    loaded = {}
+    monkeypatch.setattr(Task, "on_test_end", lambda task: loaded.update(task.state_dict()))
+    now = cli("test", f"--ckpt_path={path}", *files).metrics
+    assert {name: now[name] for name in before} == pytest.approx(before, rel=1e-3)
+    assert_same_state(loaded, torch.load(path, weights_only=True)["state_dict"])
+    resumed = cli("fit", f"--ckpt_path={path}", *files, "--trainer.max_epochs=2")
+    assert resumed.metrics["pulses"] > before["pulses"]
+
+
+@pytest.mark.filterwarnings("error")
+@stored("layers.pt")
+def test_a_state_dict_gives_the_same_outputs(path):
+    saved = torch.load(path, weights_only=True)
+    digital = torch.nn.Sequential(torch.nn.Conv1d(2, 3, 2), torch.nn.Linear(3, 3))
+    digital.append(torch.nn.TransformerEncoderLayer(3, 1, 4, dropout=0)).append(torch.nn.GRU(3, 2))
+    model = convert(digital, path.with_name("device.yaml"))
+    model.load_state_dict(saved["state"])
+    torch.testing.assert_close(model(saved["input"])[0], saved["output"])
+    assert usage(model).pulses == saved["pulses"]
+
+
+@stored("device.yaml")
+def test_a_device_file_keeps_every_field(path):
+    written = yaml.safe_load(path.read_text())
+    loaded = json.loads(json.dumps(dataclasses.asdict(Memristor.load(path))))
+    assert [name for name in written if loaded.get(name, "gone") != written[name]] == ["format"]
+
+
+@stored("sweep")
+def test_a_sweep_keeps_its_trials(path, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(shutil.copytree(path, tmp_path / "sweep"))
+    main(["sweep", "--config=mine.yaml", "--over=model.memristor.spread=0,0.2", "--output=."])
+    assert "Ran 0 trials, and kept 2" in capsys.readouterr().out
+    tables = (list(csv.DictReader((f / "results.csv").open())) for f in (path, Path()))
+    assert all(old.items() <= new.items() for old, new in zip(*tables, strict=True))
