@@ -11,6 +11,7 @@ from memtorch_eqprop import usage
 from memtorch_eqprop.data.pattern_files import read_patterns
 from memtorch_eqprop.data.pattern_text import format_grids
 from memtorch_eqprop.tasks import EquilibriumCensus, OscillatorMemory, PatternMemory
+from memtorch_eqprop.tasks.equilibria import VERDICTS
 
 TASKS = {
     "patterns": PatternMemory,
@@ -42,7 +43,7 @@ def test_the_census(cli, rule):
     run = cli("fit", "--config=equilibria", "--model.rule", rule, draw=rule == "eqprop")
     for distance, inputs in ((1, 48), (2, 201)):
         for group in (f"distance_{distance}/", f"float/distance_{distance}/"):
-            assert sum(n for key, n in run.metrics.items() if key.startswith(group)) == inputs
+            assert sum(run.metrics[group + verdict] for verdict in VERDICTS) == inputs
     assert run.metrics["distance_1/incorrect"] == 0 and "Table II" in run.printed.out
     assert run.metrics["distance_2/incorrect"] <= 7 or rule == "lagrangian"
     assert run.printed.err == ""

@@ -115,7 +115,7 @@ def test_energy_of_a_two_by_two_array_worked_out_on_paper():
     assert (usage(both).pulses, usage(both).energy) == pytest.approx(
         (12, 12 * 1.6**2 * 3e-3 * 1e-5)
     )
-    assert "no reads" in str(usage(one))
+    assert "reads not counted" in str(usage(one))
 
 
 @pytest.mark.parametrize(

@@ -16,6 +16,7 @@ _setup_privateuseone_for_python_backend("away")
 torch.away.get_amp_supported_dtype = list
 torch.inference_mode = torch.no_grad  # wrappers of tensors do not survive it
 AWAY, aten = torch.device("away:0"), torch.ops.aten
+Generator, OWN = torch.Generator, {}  # the generators that were made for this device
 INDEXING = (aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_)
 
 
@@ -49,7 +50,7 @@ def run(func, args, kwargs):
     strays = [t for t in bound if torch.is_tensor(t) and not isinstance(t, Away) and t.dim()]
     if op not in (aten.copy_, aten._to_copy) and away and (strays or is_cpu_result(func, args)):
         raise RuntimeError(f"{func} got tensors on two devices")
-    if ends_away and any(isinstance(g, torch.Generator) for g in given):
+    if ends_away and any(isinstance(g, Generator) and g._cdata not in OWN for g in given):
         raise RuntimeError(f"{func} got a generator of the CPU")
     if kwargs.get("device"):
         kwargs = kwargs | {"device": torch.device("cpu")}
@@ -71,6 +72,11 @@ def is_cpu_result(func, args):
     return in_place(func) and torch.is_tensor(args[0]) and not isinstance(args[0], Away)
 
 
+def generator(device="cpu"):
+    made = Generator()
+    return OWN.setdefault(made._cdata, made) if torch.device(device) == AWAY else made
+
+
 class Factories(TorchDispatchMode):
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         return run(func, args, kwargs or {})
@@ -89,6 +95,7 @@ class Constructors(TorchFunctionMode):
         return func(*args, **kwargs)
 
 
+torch.Generator = generator
 SingleDeviceStrategy.root_device = property(lambda _: AWAY)
 CPUAccelerator.setup_device = lambda *_: None
 Factories().__enter__()
