@@ -1,5 +1,7 @@
 #include "cpu/eqprop.h"
 
+#include <optional>
+
 namespace memtorch {
 namespace {
 
@@ -13,7 +15,8 @@ class Trainer {
         batch_(std::min(p_.batch_size, p_.samples)),
         drive_(batch_, p_.sizes[0]),
         contrast_(batch_, p_.sizes[0]),
-        factors_(layers_) {
+        factors_(layers_),
+        mirrors_(layers_) {
     std::vector<Connection> connections;
     crossbars_.reserve(layers_);
     biases_.reserve(layers_);
@@ -23,7 +26,13 @@ class Trainer {
                               l == 0);
       biases_.emplace_back(1, p_.sizes[l]).set(0, p_.biases[l]);
       states_.emplace_back(2 * batch_, p_.sizes[l]);
-      if (l > 0) connections.push_back({crossbars_[l].weights.view(), biases_[l][0]});
+      if (l == 0) continue;
+      const Panels& weights = crossbars_[l].weights;
+      connections.push_back({weights.view(), biases_[l][0]});
+      if (!is_wide(weights.view())) continue;
+      Panels& mirror = mirrors_[l].emplace(weights.rows, weights.columns, true);
+      for (int64_t panel = 0; panel < weights.count; ++panel) mirror.mirror(weights, panel);
+      connections.back().transposed = mirror.view();
     }
     for (int64_t s = 0; s < batch_; s += kTile) relaxers_.emplace_back(p_.sizes[0], connections);
   }
@@ -70,19 +79,21 @@ class Trainer {
     std::swap(input_, next_input_);
     const int64_t tiles = divide_up(count_, kTile);
     parallel_for(tiles, [&](int64_t begin, int64_t end) {
-      for (int64_t tile = begin; tile < end; ++tile) relax_tile(tile);
+      Relaxer& relaxer = relaxers_[begin];
+      const int64_t last = std::min(end * kTile, count_);
+      for (int64_t row = begin * kTile; row < last; row += relaxer.cohort) {
+        relax_cohort(relaxer, row, std::min<int64_t>(relaxer.cohort, last - row));
+      }
       // Two chores that need no state, for two threads if there are two.
       if (begin == 0) gather_input(first_ + batch_);
-      if (end == tiles) factors_[0].transpose(input_.view(), p_.inputs, [](int64_t) { return 1; });
+      if (end == tiles) factors_[0].transpose(input_.view(), p_.inputs);
     });
   }
 
   // Leaves the nudged states in rows [0, count_) and those to compare with in the next count_ rows.
-  void relax_tile(int64_t tile) {
-    const int64_t nudged = tile * kTile, base = count_ + nudged, sample = first_ + nudged;
-    const int count = std::min<int64_t>(kTile, count_ - nudged);
+  void relax_cohort(Relaxer& relaxer, int64_t nudged, int count) {
+    const int64_t base = count_ + nudged, sample = first_ + nudged;
     const float* target = p_.target + sample * p_.sizes.back();
-    Relaxer& relaxer = relaxers_[tile];
     const auto relax = [&](int64_t row, float nudge, const Dynamics& dynamics) {
       relaxer.relax(states_, row, count, drive_[nudged], drive_.stride, nudge ? target : nullptr,
                     nudge, dynamics);
@@ -114,9 +125,10 @@ class Trainer {
       panels = std::max(panels, crossbars_[l].weights.count);
       if (l == 0) continue;
       const float factor = scale(l);
-      upper_.assign(states_[l][0], 2 * count_, p_.sizes[l], states_[l].stride);
-      factors_[l].transpose(upper_.view(), p_.sizes[l],
-                            [&](int64_t row) { return row < count_ ? factor : -factor; });
+      const Rows& upper = states_[l];
+      factors_[l].gather(p_.sizes[l], 2 * count_, [&, count = count_](int64_t unit, int64_t row) {
+        return (row < count ? factor : -factor) * upper[row][unit];
+      });
       for (int64_t s = 0; s < count_; ++s) {
         const float *a = states_[l][s], *b = states_[l][count_ + s];
         for (int64_t k = 0; k < p_.sizes[l]; ++k) biases_[l][0][k] += factor * (a[k] - b[k]);
@@ -134,6 +146,7 @@ class Trainer {
   void update(int64_t l, int64_t panel) {
     const Rows& right = l == 0 ? contrast_ : states_[l - 1];
     crossbars_[l].program(panel, factors_[l].view(), right[0], right.stride);
+    if (mirrors_[l]) mirrors_[l]->mirror(crossbars_[l].weights, panel);
     if (l > 0) return;
     float* bias = biases_[0][0] + panel * kPanel;
     for (int64_t s = 0; s < count_; ++s) {
@@ -149,8 +162,9 @@ class Trainer {
   std::vector<Rows> biases_, states_;
   std::vector<Relaxer> relaxers_;
   Rows drive_, contrast_;
-  Sparse input_, next_input_, upper_;
-  std::vector<Sparse> factors_;  // the left factor of each layer's request
+  Sparse input_, next_input_;
+  std::vector<Sparse> factors_;                 // the left factor of each layer's request
+  std::vector<std::optional<Panels>> mirrors_;  // the transposes of wide connections
 
   // The current minibatch.
   int64_t first_ = 0, count_ = 0;

@@ -6,62 +6,110 @@
 namespace memtorch {
 
 template <class Float>
-static std::array<Float*, kTile> pick(Float* first, int64_t stride, const int (&rows)[kTile]) {
-  std::array<Float*, kTile> picked;
-  for (int i = 0; i < kTile; ++i) picked[i] = first + rows[i] * stride;
+static std::array<Float*, kCohort> pick(Float* first, int64_t stride, const int* rows, int count) {
+  std::array<Float*, kCohort> picked;
+  for (int i = 0; i < count; ++i) picked[i] = first + rows[i] * stride;
   return picked;
 }
 
+constexpr int64_t kFreshEvery = 8;  // sweeps, so that the rounding of increments cannot add up
+
 Relaxer::Relaxer(int64_t first_size, std::vector<Connection> connections)
-    : connections_(std::move(connections)) {
-  fields_.emplace_back(kTile, first_size);
-  for (const Connection& c : connections_) fields_.emplace_back(kTile, c.weights.rows);
+    : cohort(std::ranges::any_of(connections, is_wide, &Connection::weights) ? kCohort : kTile),
+      connections_(std::move(connections)) {
+  fields_.emplace_back(cohort, first_size);
+  for (const Connection& c : connections_) {
+    fields_.emplace_back(cohort, c.weights.rows);
+    for (auto* rows : {&fed_, &work_})
+      rows->emplace_back(is_wide(c.weights) ? cohort : 0, c.weights.columns);
+  }
   if (connections_.size() == 1 && Shortlist::suits(connections_[0])) {
     for (int s = 0; s < kTile; ++s) shortlists_.emplace_back(connections_[0]);
   }
 }
 
+// A unit at either end of its range stays there, so the changes have more zeros than the states.
+void Relaxer::feed_wide(int64_t l, std::span<const int> active, const float* const* state,
+                        bool afresh) {
+  Rows &fed = fed_[l], &change = work_[l], &field = fields_[l + 1];
+  const int count = active.size();
+  for (int i = 0; i < count; ++i) {
+    const int s = active[i];
+    if (afresh) {
+      std::fill_n(fed[s], fed.stride, 0.0f);
+      std::fill_n(field[s], field.stride, 0.0f);  // NaN spreads into the padding
+      field.set(s, connections_[l].bias);
+    }
+    simd().subtract(state[i], fed[s], 1, fed.columns, change[s]);
+    fed.set(s, state[i]);
+  }
+  simd().add_product(count, pick(change[0], change.stride, active.data(), count).data(),
+                     connections_[l].transposed,
+                     pick(field[0], field.stride, active.data(), count).data());
+}
+
 void Relaxer::relax(std::span<Rows> states, int64_t row, int count, const float* drive,
                     int64_t stride, const float* target, float nudge, const Dynamics& dynamics) {
   const int64_t top = std::ssize(connections_), outputs = states[top].columns;
-  const auto [hidden, output] = moves_of(dynamics, nudge);
+  const Moves moves = moves_of(dynamics, nudge);
 
-  int active[kTile] = {};  // the samples that have not settled yet
+  int active[kCohort] = {};  // the samples that have not settled yet
   for (int s = 0; s < count; ++s) active[s] = s, steps[s] = 0, residual[s] = INFINITY;
-  float change[kTile];
-  const auto state = [&](int64_t l) { return pick(states[l][row], states[l].stride, active); };
-  const auto field = [&](int64_t l) { return pick(fields_[l][0], fields_[l].stride, active); };
-  const auto current = [&](int64_t l) {
-    return l == 0 && top > 0 ? pick(drive, stride, active)
-                             : pick<const float>(fields_[l][0], fields_[l].stride, active);
+  float change[kCohort];
+  const auto state = [&](int64_t l) {
+    return pick(states[l][row], states[l].stride, active, count);
   };
-  const auto feed = [&](int64_t l) {
-    const auto [weights, bias] = connections_[l - 1];
-    simd().feed_up(count, weights, bias, state(l - 1).data(), field(l).data());
+  const auto field = [&](int64_t l) {
+    return pick(fields_[l][0], fields_[l].stride, active, count);
+  };
+  const auto current = [&](int64_t l) {
+    return l == 0 && top > 0 ? pick(drive, stride, active, count)
+                             : pick<const float>(fields_[l][0], fields_[l].stride, active, count);
+  };
+  const auto feed = [&](int64_t l, int64_t step) {
+    const Connection& c = connections_[l - 1];
+    if (is_wide(c.weights)) {
+      const bool afresh = !dynamics.sweep || step % kFreshEvery == 1;
+      feed_wide(l - 1, std::span(active, count), state(l - 1).data(), afresh);
+    } else {
+      simd().feed_up(count, c.weights, c.bias, state(l - 1).data(), field(l).data());
+    }
+  };
+  const auto move = [&](int64_t l) {
+    const PanelView weights = connections_[l].weights;
+    const auto below = current(l);
+    if (!is_wide(weights)) {
+      return simd().move_layer(count, weights, state(l + 1).data(), below.data(), moves.hidden,
+                               state(l).data(), change);
+    }
+    const auto sums = pick(work_[l][0], work_[l].stride, active, count);
+    for (int i = 0; i < count; ++i) std::copy_n(below[i], work_[l].stride, sums[i]);
+    simd().add_product(count, state(l + 1).data(), weights, sums.data());
+    simd().move_layer(count, {nullptr, 0, weights.columns}, nullptr, sums.data(), moves.hidden,
+                      state(l).data(), change);
   };
   const bool fused = dynamics.sweep && top > 0 && outputs <= kNarrow;
 
   for (int64_t step = 1; step <= dynamics.steps && count > 0; ++step) {
     std::fill_n(change, count, 0.0f);
     // A sweep feeds each layer from the new state below it, an Euler step from the old one.
-    for (int64_t l = 1; l <= top && !dynamics.sweep; ++l) feed(l);
+    for (int64_t l = 1; l <= top && !dynamics.sweep; ++l) feed(l, step);
     for (int64_t l = 0; l < top; ++l) {
-      const auto [weights, bias] = connections_[l];
       if (fused && l == top - 1) {
+        const Connection& c = connections_[l];
         // A lone hidden layer follows from the outputs, so only the residual needs its old states.
         const bool record = top > 1 || dynamics.tolerance >= 0 || step + 1 >= dynamics.steps;
         if (record || shortlists_.empty()) {
-          simd().sweep_narrow(count, weights, bias, state(top).data(), current(l).data(), record,
-                              state(l).data(), change, field(top).data());
+          simd().sweep_narrow(count, c.weights, c.bias, state(top).data(), current(l).data(),
+                              record, state(l).data(), change, field(top).data());
           continue;
         }
         for (const int s : std::span(active, count)) {
           shortlists_[s].sweep(drive + s * stride, states[top][row + s], step > 1, fields_[top][s]);
         }
       } else {
-        simd().move_layer(count, weights, state(l + 1).data(), current(l).data(), hidden,
-                          state(l).data(), change);
-        if (dynamics.sweep) feed(l + 1);
+        move(l);
+        if (dynamics.sweep) feed(l + 1, step);
       }
     }
     for (int i = 0; i < count; ++i) {
@@ -71,13 +119,13 @@ void Relaxer::relax(std::span<Rows> states, int64_t row, int count, const float*
         fields_[top][s][k] += nudge * target[s * outputs + k];
       }
     }
-    simd().move_layer(count, {nullptr, 0, outputs}, nullptr, field(top).data(), output,
+    simd().move_layer(count, {nullptr, 0, outputs}, nullptr, field(top).data(), moves.output,
                       state(top).data(), change);
 
     int unsettled = 0;
     for (int i = 0; i < count; ++i) {
       steps[active[i]] = step;
-      residual[active[i]] = change[i] / hidden.rate;
+      residual[active[i]] = change[i] / moves.hidden.rate;
       if (residual[active[i]] > dynamics.tolerance) active[unsettled++] = active[i];
     }
     count = unsettled;
@@ -110,18 +158,22 @@ void relax(const RelaxProblem& p, const Dynamics& dynamics) {
   const int64_t layers = std::ssize(p.sizes);
   std::vector<Panels> weights;
   std::vector<Connection> connections;
-  weights.reserve(layers);
+  weights.reserve(2 * layers);
   for (int64_t l = 1; l < layers; ++l) {
     weights.emplace_back(p.sizes[l], p.sizes[l - 1], false).fill(p.weights[l - 1]);
     connections.push_back({weights.back().view(), p.biases[l - 1]});
+    if (!is_wide(weights.back().view())) continue;
+    weights.emplace_back(p.sizes[l], p.sizes[l - 1], true).fill(p.weights[l - 1]);
+    connections.back().transposed = weights.back().view();
   }
   parallel_for(divide_up(p.samples, kTile), [&](int64_t begin, int64_t end) {
     Relaxer relaxer(p.sizes[0], connections);
-    Rows drive(kTile, p.sizes[0]);
+    Rows drive(relaxer.cohort, p.sizes[0]);
     std::vector<Rows> states;
-    for (const int64_t size : p.sizes) states.emplace_back(kTile, size);
-    for (int64_t first = begin * kTile; first < end * kTile; first += kTile) {
-      const int count = std::min<int64_t>(kTile, p.samples - first);
+    for (const int64_t size : p.sizes) states.emplace_back(relaxer.cohort, size);
+    const int64_t last = std::min(end * kTile, p.samples);
+    for (int64_t first = begin * kTile; first < last; first += relaxer.cohort) {
+      const int count = std::min<int64_t>(relaxer.cohort, last - first);
       for (int s = 0; s < count; ++s) {
         drive.set(s, p.drive + (first + s) * p.sizes[0]);
         for (int64_t l = 0; l < layers; ++l) {

@@ -8,13 +8,16 @@
 
 namespace memtorch {
 
-// Relaxes up to kTile samples at a time. Each thread has its own.
+// Whether a connection needs its transpose too.
+inline bool is_wide(PanelView weights) { return weights.rows > kDepth && weights.columns > kDepth; }
+
+// Relaxes a cohort of samples at a time. Each thread has its own.
 class Relaxer {
  public:
   // connections[l] joins layer l to layer l + 1.
   Relaxer(int64_t first_size, std::vector<Connection> connections);
 
-  // Relaxes rows [row, row + count) of `states` in place. The other arguments start at the tile's
+  // Relaxes rows [row, row + count) of `states` in place. The other arguments start at the cohort's
   // first sample: `drive` is the input's current into layer 0, and `target` may be null.
   void relax(std::span<Rows> states, int64_t row, int count, const float* drive, int64_t stride,
              const float* target, float nudge, const Dynamics& dynamics);
@@ -24,13 +27,20 @@ class Relaxer {
     for (Shortlist& list : shortlists_) list.forget();
   }
 
+  // The most samples in a call: kTile, or kCohort where some weights are large.
+  const int cohort;
   // Of each sample in the last call.
-  int64_t steps[kTile];
-  float residual[kTile];
+  int64_t steps[kCohort];
+  float residual[kCohort];
 
  private:
+  // Brings the field of layer l + 1 up to date with the states of layer l.
+  void feed_wide(int64_t l, std::span<const int> active, const float* const* state, bool afresh);
+
   std::vector<Connection> connections_;
-  std::vector<Rows> fields_;
+  std::vector<Rows> fields_;  // the currents from below
+  // Of a layer under a wide connection: the states that it last fed up, and working space.
+  std::vector<Rows> fed_, work_;
   std::vector<Shortlist> shortlists_;  // by sample, if the network has use for them
 };
 

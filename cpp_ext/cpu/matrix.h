@@ -4,6 +4,7 @@
 #include <sys/mman.h>
 
 #include <algorithm>
+#include <bit>
 #include <cstdlib>
 #include <memory>
 #include <numeric>
@@ -74,8 +75,6 @@ class Panels {
   // Calls visit(element, its index in the tensor) for every element, in parallel.
   template <class Visit>
   void for_each(Visit visit) {
-    constexpr int64_t kStripe =
-        16;  // rows; a transpose then uses up each cache line that it touches
     parallel_for(count, [&](int64_t begin, int64_t end) {
       for (int64_t panel = begin; panel < end; ++panel) {
         const int64_t first = panel * kPanel, width = std::min(kPanel, columns - first);
@@ -94,10 +93,26 @@ class Panels {
     for_each([=](float& element, int64_t index) { element = tensor[index]; });
   }
 
+  // Copies one panel of `other`, whose transpose this is.
+  void mirror(const Panels& other, int64_t panel) {
+    const int64_t first = panel * kPanel, width = std::min(kPanel, rows - first);
+    for (int64_t stripe = 0; stripe < columns; stripe += kStripe) {
+      const int64_t height = std::min(kStripe, columns - stripe);
+      const float* from = other[panel] + stripe * kPanel;
+      float* to = (*this)[stripe / kPanel] + first * kPanel + stripe % kPanel;
+      for (int64_t c = 0; c < width; ++c) {
+        for (int64_t r = 0; r < height; ++r) to[c * kPanel + r] = from[r * kPanel + c];
+      }
+    }
+  }
+
   const int64_t rows, columns, count;
   const int64_t per_row, per_column;  // strides in the tensor
 
  private:
+  // So many rows at a time, a transpose uses up each cache line that it touches.
+  static constexpr int64_t kStripe = 16;
+
   Buffer data_;
 };
 
@@ -113,19 +128,33 @@ class Sparse {
     }
   }
 
-  // Becomes the transpose of `other`, which has that many columns, with row r times factor(r).
-  template <class Factor>
-  void transpose(SparseView other, int64_t columns, Factor factor) {
+  // The same for value(row, column). It takes no branches, which suits a matrix with few zeros.
+  template <class Value>
+  void gather(int64_t rows, int64_t columns, Value value) {
+    start_.assign(rows + 1, 0);
+    if (std::ssize(entries_) < rows * columns) entries_.resize(rows * columns);
+    Entry* next = entries_.data();
+    for (int64_t row = 0; row < rows; ++row) {
+      for (int64_t column = 0; column < columns; ++column) {
+        const float x = value(row, column);
+        *next = {static_cast<uint32_t>(column), x};
+        next += (std::bit_cast<uint32_t>(x) << 1) != 0;
+      }
+      start_[row + 1] = next - entries_.data();
+    }
+  }
+
+  // Becomes the transpose of `other`, which has that many columns.
+  void transpose(SparseView other, int64_t columns) {
     const int64_t size = other.start[other.rows];
     if (std::ssize(entries_) < size) entries_.resize(size);
     start_.assign(columns + 1, 0);
     for (int64_t e = 0; e < size; ++e) ++start_[other.entries[e].position];
     std::partial_sum(start_.begin(), start_.end(), start_.begin());
     for (int64_t row = other.rows - 1; row >= 0; --row) {
-      const float scale = factor(row);
       for (int64_t e = other.start[row]; e < other.start[row + 1]; ++e) {
         const auto [column, value] = other.entries[e];
-        entries_[--start_[column]] = {static_cast<uint32_t>(row), scale * value};
+        entries_[--start_[column]] = {static_cast<uint32_t>(row), value};
       }
     }
   }

@@ -13,6 +13,7 @@ namespace memtorch {
 struct Connection {
   PanelView weights;
   const float* bias;
+  PanelView transposed{};  // only between two wide layers
 };
 
 class Shortlist {

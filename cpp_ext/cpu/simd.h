@@ -11,6 +11,10 @@ namespace memtorch {
 constexpr int64_t kPanel = 128;
 // Samples that relax together and share each load of the weights.
 constexpr int kTile = 4;
+// Samples that share each pass over weights which are too large for the cache.
+constexpr int kCohort = 4 * kTile;
+// The rows of a panel that stay in the nearest cache meanwhile.
+constexpr int64_t kDepth = 48;
 // The most units of a layer whose sums all fit the registers.
 constexpr int kNarrow = 10;
 
@@ -85,6 +89,9 @@ struct Simd {
   void (*sparse_product)(SparseView left, const float* panel, const float* bias, float* out,
                          int64_t stride);
 
+  // out[s] += in[s] * weights, for up to kCohort padded rows.
+  void (*add_product)(int samples, const float* const* in, PanelView weights, float* const* out);
+
   // Adds the requests to `pending` (null: nothing is kept) and lists the crossings: the sums
   // that pass the gate or are not finite.
   int64_t (*screen)(const float* request, float* pending, int64_t count, Gate gate, uint32_t first,
@@ -97,7 +104,7 @@ struct Simd {
   // out = scale * (a - b). Returns its largest magnitude, which is NaN if any is.
   float (*subtract)(const float* a, const float* b, float scale, int64_t count, float* out);
 
-  // out[s] = bias + weights * state[s], for up to kTile samples.
+  // out[s] = bias + weights * state[s].
   void (*feed_up)(int samples, PanelView weights, const float* bias, const float* const* state,
                   float* const* out);
 

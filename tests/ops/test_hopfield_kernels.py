@@ -40,7 +40,7 @@ def test_project_is_linear(inputs, units, samples):
 
 @given(
     st.lists(widths, min_size=1, max_size=4),
-    st.integers(1, 9),
+    st.sampled_from([1, 2, 3, 4, 7, 9, 37]),
     st.builds(
         Dynamics,
         st.sampled_from([1, 2, 6, 40]),

@@ -41,13 +41,15 @@ void feed_rows(PanelView weights, int64_t row, const float* bias, const float* c
 
 void feed_up(int samples, PanelView weights, const float* bias, const float* const* state,
              float* const* out) {
-  with_constant<kTile>(samples, [&]<int kSamples>() {
-    for (int64_t row = 0; row < weights.rows; row += kRowsPerPass) {
-      with_constant<kRowsPerPass>(weights.rows - row, [&]<int kRows>() {
-        feed_rows<kSamples, kRows>(weights, row, bias, state, out);
-      });
-    }
-  });
+  for (int s = 0; s < samples; s += kTile) {
+    with_constant<kTile>(samples - s, [&]<int kSamples>() {
+      for (int64_t row = 0; row < weights.rows; row += kRowsPerPass) {
+        with_constant<kRowsPerPass>(weights.rows - row, [&]<int kRows>() {
+          feed_rows<kSamples, kRows>(weights, row, bias, state + s, out + s);
+        });
+      }
+    });
+  }
 }
 
 template <int kSamples>
@@ -93,9 +95,12 @@ void move_samples(PanelView weights, const float* const* above, const float* con
 
 void move_layer(int samples, PanelView weights, const float* const* above,
                 const float* const* field, Move move, float* const* state, float* change) {
-  with_constant<kTile>(samples, [&]<int kSamples>() {
-    move_samples<kSamples>(weights, above, field, move, state, change);
-  });
+  for (int s = 0; s < samples; s += kTile) {
+    with_constant<kTile>(samples - s, [&]<int kSamples>() {
+      move_samples<kSamples>(weights, above ? above + s : nullptr, field + s, move, state + s,
+                             change + s);
+    });
+  }
 }
 
 }  // namespace

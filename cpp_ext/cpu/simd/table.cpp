@@ -6,6 +6,7 @@
 #include "cpu/simd/recurrent.h"
 #include "cpu/simd/sparse.h"
 #include "cpu/simd/symmetric.h"
+#include "cpu/simd/wide.h"
 
 #define MEMTORCH_QUOTE(name) #name
 #define MEMTORCH_NAME(name) MEMTORCH_QUOTE(name)
@@ -15,6 +16,7 @@ namespace memtorch {
 extern const Simd MEMTORCH_ISA = {
     MEMTORCH_NAME(MEMTORCH_ISA),
     sparse_product,
+    add_product,
     screen,
     screen_product,
     subtract,
