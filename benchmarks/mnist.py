@@ -15,6 +15,13 @@ from benchmarks.race import race
 from memtorch_eqprop.data.locations import data_root
 from memtorch_eqprop.data.mnist import load_mnist
 
+# A process inherits its parent's peak memory, so a small one stands in between.
+_METER = """
+import resource, subprocess, sys
+subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL, check=True)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
+
 
 def through_cli(
     recipe: str, *flags: str, score: str = "test/accuracy", threads: int = 0
@@ -24,12 +31,9 @@ def through_cli(
     with tempfile.TemporaryDirectory() as folder:
         command = [sys.executable, "-m", "memtorch_eqprop", "fit", "--config", recipe]
         command += [*flags, "--trainer.default_root_dir", folder]
-        process = subprocess.Popen(command, stdout=subprocess.DEVNULL, env=variables)
-        _, status, spent = os.wait4(process.pid, 0)
-        if status:
-            raise subprocess.CalledProcessError(os.waitstatus_to_exitcode(status), command)
+        peak = subprocess.check_output([sys.executable, "-c", _METER, *command], env=variables)
         metrics = json.loads(next(Path(folder).rglob("metrics.json")).read_text())
-    metrics["memory"] = spent.ru_maxrss / 2 ** (20 if sys.platform == "darwin" else 10)
+    metrics["memory"] = int(peak) / 2 ** (20 if sys.platform == "darwin" else 10)
     return metrics["train_seconds"], metrics[score]
 
 

@@ -87,17 +87,17 @@ class MemoryTask(TwinTask[RecurrentNetwork]):
             self.trainer.should_stop = self.trainer.is_last_batch
         else:
             for rule in self.learners():
-                free = self.teach(rule, block)
+                free = self.teach(rule, block, shared=self.trainer.world_size > 1)
                 if rule is self.rule:
                     self.score("train", block.targets, free)
         self.write_twin()
         self.count_step()
 
-    def teach(self, rule: Any, block: Trials) -> Relaxation:
+    def teach(self, rule: Any, block: Trials, shared: bool = False) -> Relaxation:
         decay = self.hparams["decay"] ** self.current_epoch
         rate = self.hparams["learning_rate"] * decay / rule.network.size
         lesson = *self.lesson(block), self.goal(block.targets), block.batch_size
-        output, steps, residual = descend(rule, *lesson, rate, self.trainer.world_size > 1)
+        output, steps, residual = descend(rule, *lesson, rate, shared)
         settled = rule.network.coarsened(rule.network.solver).settled(residual)
         return Relaxation((output,), steps, residual, settled)
 
