@@ -62,10 +62,11 @@ def run_deep(repeats: int) -> str:
 
 def run_scaling(repeats: int) -> str:
     ours = partial(through_cli, "mnist-reference", score="memory")
+    wide = "--model.hidden=[10240]", "--model.learning_rate=[0.05,0.005]"  # or learning runs away
     contenders = {
         "As it is, on two threads": partial(ours, threads=2),
         "One thread": partial(ours, threads=1),
         "A tenth of the examples": partial(ours, "--data.per_class=600", threads=2),
-        "Ten times the hidden units": partial(ours, "--model.hidden=[10240]", threads=2),
+        "Ten times the hidden units": partial(ours, *wide, threads=2),
     }
     return race("`mnist-reference`", "Peak memory, MB", contenders, repeats)

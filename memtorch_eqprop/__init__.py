@@ -1,5 +1,6 @@
 """Networks that learn on memristors: weights are conductances, and only pulses change them."""
 
+from memtorch_eqprop._errors import InputError
 from memtorch_eqprop.crossbar import Programming, Reading, export, usage
 from memtorch_eqprop.devices import Memristor
 from memtorch_eqprop.learning import EqProp
@@ -16,6 +17,7 @@ from memtorch_eqprop.nn import (
 __all__ = [
     "EqProp",
     "HopfieldNetwork",
+    "InputError",
     "MemristiveConv1d",
     "MemristiveConv2d",
     "MemristiveConv3d",

@@ -14,6 +14,9 @@ from memtorch_eqprop._files import MEGABYTE, read_bytes, read_text
 LIMIT = 64 * MEGABYTE
 MAX_CELLS = 5_000_000  # in a workbook, which is compressed
 _DECIMAL_COMMA = re.compile(r"[-+]?\d+(,\d+([eE][-+]?\d+)?)?")
+_NUMERIC = re.compile(r"[-+]?\d[\d,]*(\.\d+)?([eE][-+]?\d+)?")
+_GROUPED = r"[-+]?[1-9]\d{{0,2}}({}\d{{3}})+"
+_UNGROUP = "Save it with decimal points and no thousands separators."
 _ENDS_IN_A_NUMBER = re.compile(r"""(^|[\s,;|])["']?[-+.]?\d[\d.,eE+-]*["']?[\s,;|"]*$""")
 
 
@@ -28,8 +31,11 @@ class Sheet(NamedTuple):
     spaced: bool = False  # whether only spaces separate the cells, so that none can be empty
 
 
-def read_sheets(path: Path) -> list[Sheet]:
-    """A text file's one table, or the sheets of an xlsx workbook."""
+def read_sheets(path: Path, decimal: str | None = None, remedy: str = _UNGROUP) -> list[Sheet]:
+    """A text file's one table, or the sheets of an xlsx workbook.
+
+    `decimal` is point or comma, if known. `remedy` says what to do if the file leaves that open.
+    """
     data = read_bytes(path, LIMIT)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{path} is an old or encrypted Excel file. Save it as .xlsx or CSV.")
@@ -38,7 +44,26 @@ def read_sheets(path: Path) -> list[Sheet]:
     numbered = enumerate(read_text(path, LIMIT).split("\n"), 1)
     lines = [(n, line) for n, line in numbered if line.strip(' \t,;"')]
     separator = _separator([line for _, line in lines], path)
-    return [Sheet("", [Row(n, _cells(line, separator)) for n, line in lines], not separator)]
+    rows = [Row(n, _cells(line, separator)) for n, line in lines]
+    mark = "." if (decimal or _decimal(rows, separator, path, remedy)) == "comma" else ","
+    if decimal or mark == ",":
+        grouped = re.compile(_GROUPED.format(re.escape(mark)))
+        for _, cells in rows:
+            cells[:] = [c.replace(mark, "") if grouped.fullmatch(c) else c for c in cells]
+    return [Sheet("", rows, not separator)]
+
+
+def _decimal(rows: list[Row], separator: str | None, path: Path, remedy: str) -> str:
+    """Which mark is the decimal one, as far as that matters to a number like 12,500."""
+    numeric = [cell for row in rows for cell in row.cells if _NUMERIC.fullmatch(cell)]
+    commas = [cell for cell in numeric if "," in cell and "." not in cell]
+    if not commas or not all(map(re.compile(_GROUPED.format(",")).fullmatch, commas)):
+        return "comma"
+    if any(cell.count(",") > 1 or cell.rfind(".") > cell.rfind(",") for cell in numeric):
+        return "point"
+    if separator == ";":
+        return "comma"
+    raise InputError(f"{path}: the comma in '{commas[0]}' may mark decimals or thousands. {remedy}")
 
 
 def number(cell: str) -> float | None:

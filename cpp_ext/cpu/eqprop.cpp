@@ -17,7 +17,6 @@ class Trainer {
         contrast_(batch_, p_.sizes[0]),
         factors_(layers_),
         mirrors_(layers_) {
-    std::vector<Connection> connections;
     crossbars_.reserve(layers_);
     biases_.reserve(layers_);
     for (int64_t l = 0; l < layers_; ++l) {
@@ -28,13 +27,13 @@ class Trainer {
       states_.emplace_back(2 * batch_, p_.sizes[l]);
       if (l == 0) continue;
       const Panels& weights = crossbars_[l].weights;
-      connections.push_back({weights.view(), biases_[l][0]});
+      connections_.push_back({weights.view(), biases_[l][0]});
       if (!is_wide(weights.view())) continue;
       Panels& mirror = mirrors_[l].emplace(weights.rows, weights.columns, true);
       for (int64_t panel = 0; panel < weights.count; ++panel) mirror.mirror(weights, panel);
-      connections.back().transposed = mirror.view();
+      connections_.back().transposed = mirror.view();
     }
-    for (int64_t s = 0; s < batch_; s += kTile) relaxers_.emplace_back(p_.sizes[0], connections);
+    relaxers_.resize(divide_up(batch_, kTile));
   }
 
   int64_t run() {
@@ -79,7 +78,9 @@ class Trainer {
     std::swap(input_, next_input_);
     const int64_t tiles = divide_up(count_, kTile);
     parallel_for(tiles, [&](int64_t begin, int64_t end) {
-      Relaxer& relaxer = relaxers_[begin];
+      if (!relaxers_[begin])
+        relaxers_[begin] = std::make_unique<Relaxer>(p_.sizes[0], connections_);
+      Relaxer& relaxer = *relaxers_[begin];
       const int64_t last = std::min(end * kTile, count_);
       for (int64_t row = begin * kTile; row < last; row += relaxer.cohort) {
         relax_cohort(relaxer, row, std::min<int64_t>(relaxer.cohort, last - row));
@@ -160,7 +161,8 @@ class Trainer {
   const int64_t layers_, batch_;
   std::vector<OpenCrossbar> crossbars_;
   std::vector<Rows> biases_, states_;
-  std::vector<Relaxer> relaxers_;
+  std::vector<Connection> connections_;
+  std::vector<std::unique_ptr<Relaxer>> relaxers_;  // by the first tile of a thread's share
   Rows drive_, contrast_;
   Sparse input_, next_input_;
   std::vector<Sparse> factors_;                 // the left factor of each layer's request

@@ -69,7 +69,8 @@ void Relaxer::relax(std::span<Rows> states, int64_t row, int count, const float*
   const auto feed = [&](int64_t l, int64_t step) {
     const Connection& c = connections_[l - 1];
     if (is_wide(c.weights)) {
-      const bool afresh = !dynamics.sweep || step % kFreshEvery == 1;
+      // The nudge is added to the top layer's field in place.
+      const bool afresh = l == top || !dynamics.sweep || step % kFreshEvery == 1;
       feed_wide(l - 1, std::span(active, count), state(l - 1).data(), afresh);
     } else {
       simd().feed_up(count, c.weights, c.bias, state(l - 1).data(), field(l).data());

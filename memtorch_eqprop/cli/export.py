@@ -1,6 +1,7 @@
 """A checkpoint's conductances and pulse counts, as a file."""
 
 import argparse
+from inspect import signature
 from pathlib import Path
 
 import torch
@@ -16,8 +17,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(given: argparse.Namespace) -> None:
-    config, arguments = stored_config(given.ckpt_path)
-    task = TASKS[config.get("task", "classifier")][0](**arguments)
-    task.load_state_dict(torch.load(given.ckpt_path, "cpu", weights_only=True)["state_dict"])
+    arguments = stored_config(given.ckpt_path)[1]
+    # A checkpoint from the user's own Trainer has no config, but its arguments tell the task.
+    kinds = (kind for kind, _ in TASKS.values())
+    task = min(kinds, key=lambda k: len(signature(k).parameters.keys() ^ arguments))(**arguments)
+    state = torch.load(given.ckpt_path, "cpu", weights_only=True)["state_dict"]
+    if any(t.dtype == torch.float64 for name, t in state.items() if name.endswith("g_pos")):
+        task.double()
+    task.load_state_dict(state)
     export(task.hardware(), given.output)
     print(f"Saved in {given.output}")

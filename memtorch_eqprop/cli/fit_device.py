@@ -45,6 +45,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="that hold the readings, by name or number",
     )
     add("--devices", choices=["one", "files", "columns"], help="what one device's ramps are")
+    add("--decimal", choices=["point", "comma"], help="the mark that starts a number's decimals")
     add = parser.add_argument_group("the pulses, for their energy").add_argument
     for name, unit in _PULSE.items():
         default = getattr(Memristor, name) or "V^2 G t at mid range"
@@ -92,9 +93,8 @@ def _hints(given: argparse.Namespace) -> Hints:
         check_number(
             "G_MAX of --range, in siemens,", given.range[1], 1.001 * given.range[0] + 1e-15, 0.5
         )
-    return Hints(
-        unit, given.read_voltage, bool(given.range), given.layout, given.columns, given.devices
-    )
+    choices = given.layout, given.columns, given.devices, given.decimal
+    return Hints(unit, given.read_voltage, bool(given.range), *choices)
 
 
 def _rounded(fields: dict[str, Any]) -> dict[str, Any]:

@@ -22,7 +22,7 @@ _HEADLINES = ("test/accuracy", "test/nrmse", "energy")
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--config", action="append", required=True, help="a recipe's name or a YAML file")
+    add("-c", "--config", action="append", required=True, help="a recipe's name or a YAML file")
     add(
         "--over",
         action="extend",

@@ -43,7 +43,7 @@ class BlockData(LightningDataModule):
 
     def expect_validation(self, examples: int, stage: str) -> None:
         if examples == 0 and stage == "validate":
-            raise InputError("This run holds out no examples (data.validation is 0). Use test.")
+            raise InputError("This run holds out no examples for validation. Use test.")
         if examples == 0 and self.trainer is not None:
             self.trainer.limit_val_batches = 0
 

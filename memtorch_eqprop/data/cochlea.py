@@ -67,7 +67,7 @@ def _sections(rate: int) -> Tensor:
     return torch.tensor(rows, dtype=torch.float64)
 
 
-def cochleagrams(signals: Sequence[Tensor], rate: int, decimation: int = 64) -> list[Tensor]:
+def cochleagrams(signals: Sequence[Tensor], sample_rate: int, decimation: int = 64) -> list[Tensor]:
     """For each signal, the firing of the auditory nerve as (frames, channels), highest tone first.
 
     >>> cochleagrams([torch.randn(800)], 8000)[0].shape
@@ -75,15 +75,17 @@ def cochleagrams(signals: Sequence[Tensor], rate: int, decimation: int = 64) -> 
 
     Args:
         signals: Samples from -1 to 1, of any lengths.
-        rate: Samples per second.
+        sample_rate: Samples per second.
         decimation: Samples per frame.
     """
-    check_number("The sample rate", rate, 1000, 192_000, whole=True)
+    check_number("The sample rate", sample_rate, 1000, 192_000, whole=True)
     check_number("decimation", decimation, 2, whole=True)
     if any(signal.dim() != 1 or not signal.is_floating_point() for signal in signals):
         raise InputError("Give a list of signals, each a floating-point tensor of one dimension.")
-    sections, smoothing = _sections(rate), -math.expm1(-1 / (SMOOTHING * decimation))
-    controls = [(target, -math.expm1(-1 / (seconds * rate))) for target, seconds in GAIN_CONTROLS]
+    sections, smoothing = _sections(sample_rate), -math.expm1(-1 / (SMOOTHING * decimation))
+    controls = [
+        (target, -math.expm1(-1 / (seconds * sample_rate))) for target, seconds in GAIN_CONTROLS
+    ]
     order = sorted(range(len(signals)), key=lambda i: len(signals[i]))
     heard: dict[int, Tensor] = {}
     for first in range(0, len(order), _GROUP):

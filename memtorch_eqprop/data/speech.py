@@ -44,7 +44,7 @@ class SpeechData(SequenceData):
         sample_rate: What the recordings are resampled to.
         frames: Stretch each recording to so many; null keeps their own lengths.
         test_speaker: Test on this speaker alone, and train on the others.
-        validation: The share of the training recordings that is held out.
+        validation_share: The share of the training recordings that is held out.
         examples: Stop after presenting so many in all; null for no limit.
         spiking: Whether a channel is 1 above the recording's mean and otherwise 0.
         noise: The probability that a spike, or its absence, is flipped.
@@ -61,7 +61,7 @@ class SpeechData(SequenceData):
         sample_rate: int = 8000,
         frames: int | None = 50,
         test_speaker: str | None = None,
-        validation: float = 0.0,
+        validation_share: float = 0.0,
         examples: int | None = None,
         spiking: bool = False,
         noise: float = 0.0,
@@ -72,10 +72,11 @@ class SpeechData(SequenceData):
         check_number("data.sample_rate", sample_rate, 1000, 192_000, whole=True)
         if frames is not None:
             check_number("data.frames", frames, 1, 10_000, whole=True)
-        check_number("data.validation", validation, 0, 0.9)
+        check_number("data.validation_share", validation_share, 0, 0.9)
         self.dataset, self.root, self.path = dataset, root, path
         self.features, self.sample_rate, self.frames = features, sample_rate, frames
-        self.test_speaker, self.validation, self._unlabelled = test_speaker, validation, False
+        self.test_speaker, self.validation_share = test_speaker, validation_share
+        self._unlabelled = False
 
     def setup(self, stage: str) -> None:
         if (unlabelled := stage == "predict" and self.path is not None) != self._unlabelled:
@@ -126,7 +127,7 @@ class SpeechData(SequenceData):
         test = torch.tensor([bool(recording.test) for recording in found])
         if not self._unlabelled and self.test_speaker is None and (test.all() or not test.any()):
             test = _draw(labels, torch.ones_like(test), TEST_SHARE, 0)
-        held_out = _draw(labels, ~test, self.validation, 1)
+        held_out = _draw(labels, ~test, self.validation_share, 1)
         if not self._unlabelled and (not test.any() or (test | held_out).all()):
             raise InputError(
                 "There are too few recordings to train and test on. Give two of each class."

@@ -44,7 +44,6 @@ class Device:
 class Fit:
     """`fields` are a `Memristor`'s, with the conductances in the ramps' own unit."""
 
-    devices: list[Device]
     fields: dict[str, Any]
     read_noise: float  # relative, and not among the fields: it includes the instrument's
 
@@ -88,7 +87,7 @@ def fit(ramps: Sequence[Ramp], response: str = "auto") -> Fit:
         chance = cycle_noise**2 / steps * np.mean([1 / len(device.ramps) for device in devices])
         variance = _relative_variance((rates / rates.mean(0)).mean(1, keepdims=True)) - chance
         fields["step_spread"] = round(min(max(variance, 0) ** 0.5, 1), 4)
-    return Fit(devices, fields, read_noise)
+    return Fit(fields, read_noise)
 
 
 def _relative_variance(values: np.ndarray) -> float:

@@ -78,19 +78,23 @@ def unit_in(text: str) -> Unit | None:
     bracketed = re.findall(r"[(\[]([^()\[\]]*)[)\]]", text)
     if re.search(r"\b(a u|au|arb|norm\w*)\b", _words(text)):
         return None
+    unclear = [b for b in bracketed if re.search(r"\?|\ufffd|^\S?\S?W$|10|e-|^[kKM]$", b)]
     for candidate in [*bracketed, *reversed(words)]:
         unit = parse_unit(candidate)
         # A lone a or s may be a label, and us or ms the length of a pulse.
         sure = candidate in bracketed or len(candidate) > 1 or len(words) == 1
-        timed = re.search(rf"(\d ?|(time|width)\W*){re.escape(_lower(candidate))}\b", _lower(text))
+        before = r"(\b\d+ ?|(time|width)\W*)"
+        timed = re.search(rf"{before}{re.escape(_lower(candidate))}\b", _lower(text))
+        # Readings in plain ohms would pass every later check, so that guess is not safe.
+        unclear += [candidate] * bool(timed and unit and unit.quantity == "resistance")
         if (
             unit
             and not timed
             and (unit.quantity in map(_QUANTITIES.get, named) or (sure and not named))
         ):
             return unit
-    if unknown := [b for b in bracketed if named and re.search(r"\?|\ufffd|^\S?\S?W$|10|e-", b)]:
+    if named and unclear:
         raise InputError(
-            f"the unit '{unknown[0][:20]}' is not clear. Add --unit, such as --unit uS."
+            f"the unit '{unclear[0][:20]}' is not clear. Add --unit, such as --unit uS."
         )
     return Unit(_QUANTITIES[named.pop()], 1) if len(named) == 1 else None

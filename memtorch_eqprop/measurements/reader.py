@@ -27,6 +27,7 @@ class Hints:
     layout: str | None = None
     columns: Sequence[str] = ()
     devices: str | None = None
+    decimal: str | None = None
 
 
 def read_ramps(paths: Sequence[Path], hints: Hints) -> tuple[list[Ramp], list[str]]:
@@ -35,7 +36,7 @@ def read_ramps(paths: Sequence[Path], hints: Hints) -> tuple[list[Ramp], list[st
     notes: list[str] = []
     for path in paths:
         before = len(parts)
-        for sheet in read_sheets(path):
+        for sheet in read_sheets(path, hints.decimal, "Add --decimal comma, or --decimal point."):
             place = f"{path}, sheet '{sheet.name}'" if sheet.name else str(path)
             try:
                 tables = find_tables(sheet, hints.layout)

@@ -76,7 +76,7 @@ class TemporalProjection(nn.Module):
         frames: int,
         integration: Literal["uniform", "random", "window"] = "window",
         share: float = 0.25,
-        count_signs: bool = False,
+        count_signs: bool = True,
         projection: Literal["balanced", "binary", "spread"] = "balanced",
         memristor: Memristor | str = "tbfe",
         reading: Reading | None = None,

@@ -37,7 +37,7 @@ class KuramotoNetwork(RecurrentNetwork, EnergyNetwork):
     ) -> tuple[Tensor, Tensor]:
         if target is None:
             return input, input
-        target = check_batch("The target's phasors", target, 2 * self.size, len(input))
+        target = check_batch("The target's phasors", target, 2 * self.units, len(input))
         cos, sin = target.to(input.dtype).chunk(2, 1)
         return cos, sin
 
@@ -45,5 +45,5 @@ class KuramotoNetwork(RecurrentNetwork, EnergyNetwork):
         return state, self.phasors(state)
 
     def energy(self, input: Tensor, synapses: Sequence[Tensor], states: Sequence[Tensor]) -> Tensor:
-        parts = states[1].view(-1, 2, self.size)
+        parts = states[1].view(-1, 2, self.units)
         return (parts * (parts @ synapses[0])).sum((1, 2)) / -2

@@ -23,12 +23,12 @@ class RecurrentNetwork(Network):
     """Units that are both input and output, each fed by the others but not by itself.
 
     Args:
-        size: The number of units.
+        units: The number of units.
         memristor: A `Memristor`, a preset's name or a device file.
         programming: A `Programming` or a policy's name.
         reading: Converters, tiles and the like; none by default.
         max_weight: The largest weight that a nominal pair holds.
-        init_scale: Weights start uniform within +-init_scale / sqrt(size).
+        init_scale: Weights start uniform within +-init_scale / sqrt(units).
         band: Only units whose numbers differ by at most this are connected.
         symmetric: Whether one pair serves both directions of a connection.
         solver: How the network relaxes; by default, Euler steps of 0.5 to a tolerance of 1e-4.
@@ -39,7 +39,7 @@ class RecurrentNetwork(Network):
 
     def __init__(
         self,
-        size: int,
+        units: int,
         *,
         memristor: Memristor | str = "tbfe",
         programming: Programming | str = "accumulate",
@@ -51,15 +51,15 @@ class RecurrentNetwork(Network):
         solver: Solver | None = None,
     ) -> None:
         super().__init__()
-        check_number("The number of units", size, 2, MAX_UNITS, whole=True)
+        check_number("The number of units", units, 2, MAX_UNITS, whole=True)
         if band is not None:
             check_number("band", band, 1, whole=True)
-        below = torch.ones(size, size, dtype=torch.bool).tril(-1).triu(-min(band or size, size))
-        self.size = size
+        below = torch.ones(units, units, dtype=torch.bool).tril(-1).triu(-min(band or units, units))
+        self.units = units
         self.solver = solver or SETTLE
         self.layer = MemristiveLinear(
-            size,
-            size,
+            units,
+            units,
             self.biased,
             memristor=memristor,
             programming=programming,
@@ -83,10 +83,10 @@ class RecurrentNetwork(Network):
         nudge: float = 0.0,
     ) -> Relaxation:
         weight, solver = synapses[0], self.coarsened(solver)
-        input = check_batch("The input", input, self.size).to(weight.dtype)
+        input = check_batch("The input", input, self.units).to(weight.dtype)
         state = input.new_empty(input.shape)
         first = self.initial(input) if start is None else start[0]
-        state.copy_(check_batch("The start", first, self.size, len(input)))
+        state.copy_(check_batch("The start", first, self.units, len(input)))
         a, b = self.constants(input, synapses, target)
         nudge = 0.0 if target is None else nudge
         matrix = self.layer.crossbar.matrix(weight)
@@ -104,11 +104,11 @@ class RecurrentNetwork(Network):
         current = input + synapses[1] if self.biased else input
         if target is None:
             return current, current  # there is no nudge, so any finite b will do
-        return current, check_batch("The target", target, self.size, len(input)).to(input.dtype)
+        return current, check_batch("The target", target, self.units, len(input)).to(input.dtype)
 
     def states(self, state: Tensor) -> tuple[Tensor, ...]:
         """The state, and after it the output if that is something else."""
         return (state,)
 
     def extra_repr(self) -> str:
-        return f"size={self.size}"
+        return f"units={self.units}"

@@ -1,6 +1,7 @@
 """Puts an existing model on memristors."""
 
 import copy
+import functools
 import warnings
 from collections import Counter
 from collections.abc import Callable
@@ -18,7 +19,7 @@ from memtorch_eqprop.devices.memristor import Memristor, as_memristor
 from memtorch_eqprop.nn.conv import GEOMETRY, MemristiveConv1d, MemristiveConv2d, MemristiveConv3d
 from memtorch_eqprop.nn.linear import MemristiveLinear
 from memtorch_eqprop.nn.module import HEADROOM, MemristiveModule, usual_max_weight
-from memtorch_eqprop.nn.sequence import MemristiveAttention, MemristiveRecurrent
+from memtorch_eqprop.nn.sequence import MemristiveAttention, MemristiveRecurrent, thirds
 
 _CONVS = {conv.digital: conv for conv in (MemristiveConv1d, MemristiveConv2d, MemristiveConv3d)}
 _RECURRENT = nn.LSTM, nn.GRU, nn.RNN, nn.LSTMCell, nn.GRUCell, nn.RNNCell
@@ -68,6 +69,12 @@ def convert(
             "model.digital_layers lists them all.",
             stacklevel=2,
         )
+    if converter.placed:
+        warnings.warn(
+            f"Layers that were on devices already, such as '{converter.placed[0]}', keep their own "
+            "memristor and settings. To move them, convert the digital model and load their state.",
+            stacklevel=2,
+        )
     if any(crossbar.analog or crossbar.distorts for crossbar in converter.crossbars.values()):
         _Bypasses(result)
     return result
@@ -88,12 +95,17 @@ class _Converter:
         self.filter, self.headroom = filter, headroom
         self.visited: dict[nn.Module, nn.Module] = {}
         self.crossbars: dict[Tensor, Crossbar] = {}
+        self.thirds = functools.cache(thirds)  # so that tied projections stay tied
+        self.placed: list[str] = []
         self.digital: dict[str, str] = {}
         self.matrices: list[str] = []  # of those, the ones that the user may expect on devices
 
     def visit(self, name: str, module: nn.Module) -> nn.Module:
-        if module in self.visited or isinstance(module, MemristiveModule | MemristiveRecurrent):
-            return self.visited.get(module, module)
+        if module in self.visited:
+            return self.visited[module]
+        if isinstance(module, MemristiveModule | MemristiveRecurrent):
+            self.placed.append(name)
+            return module
         if reason := self._obstacle(name, module):
             self.visited[module] = module
             self._keep(name, module, reason)
@@ -141,7 +153,7 @@ class _Converter:
 
     def _replacement(self, old: Any) -> nn.Module:
         if isinstance(old, nn.MultiheadAttention):
-            return MemristiveAttention(old, self._linear)
+            return MemristiveAttention(old, self._linear, self.thirds)
         if isinstance(old, _RECURRENT):
             return MemristiveRecurrent(old, self._linear)
         if isinstance(old, nn.Linear):

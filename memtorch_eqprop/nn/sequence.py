@@ -13,28 +13,32 @@ from memtorch_eqprop.nn.module import MemristiveModule
 Place = Callable[[nn.Parameter, nn.Parameter | None], MemristiveLinear]
 
 
+def thirds(packed: Tensor | None) -> list[Any]:
+    """The query's, the key's and the value's part of a packed parameter."""
+    if packed is None:
+        return [None] * 3
+    return [nn.Parameter(t.clone(), packed.requires_grad) for t in packed.detach().chunk(3)]
+
+
 class MemristiveAttention(nn.Module):
     """`nn.MultiheadAttention` whose four projections are crossbars. The scores are digital."""
 
     # torch's transformers read these to choose a fused path, which would go around the crossbars.
     in_proj_bias, _qkv_same_embed_dim = None, False
 
-    def __init__(self, digital: nn.MultiheadAttention, place: Place) -> None:
+    def __init__(
+        self, digital: nn.MultiheadAttention, place: Place, split: Callable[..., list[Any]]
+    ) -> None:
         super().__init__()
         for name in ("embed_dim", "kdim", "vdim", "num_heads", "head_dim", "batch_first"):
             setattr(self, name, getattr(digital, name))
         self.dropout, self.add_zero_attn = digital.dropout, digital.add_zero_attn
         self.bias_k, self.bias_v = digital.bias_k, digital.bias_v
 
-        def thirds(packed: Tensor | None) -> list[Any]:
-            if packed is None:
-                return [None] * 3
-            return [nn.Parameter(t.clone(), packed.requires_grad) for t in packed.detach().chunk(3)]
-
         weights: list[Any] = [digital.q_proj_weight, digital.k_proj_weight, digital.v_proj_weight]
         if digital.in_proj_weight is not None:
-            weights = thirds(digital.in_proj_weight)
-        self.q_proj, self.k_proj, self.v_proj = map(place, weights, thirds(digital.in_proj_bias))
+            weights = split(digital.in_proj_weight)
+        self.q_proj, self.k_proj, self.v_proj = map(place, weights, split(digital.in_proj_bias))
         self.out_proj = place(digital.out_proj.weight, digital.out_proj.bias)  # type: ignore[arg-type]
 
     def forward(

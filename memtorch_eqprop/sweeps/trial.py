@@ -1,5 +1,6 @@
 """One run within a sweep, and the folder that keeps its result."""
 
+import argparse
 import contextlib
 import hashlib
 import io
@@ -46,7 +47,7 @@ class Trial:
 
     @cached_property
     def name(self) -> str:
-        """The same for the same settings, and for the same contents of the user's data file."""
+        """The same for the same settings, and for the same contents of the user's data."""
         s = self.settings
         digest = hashlib.sha256(
             json.dumps([s.task, s.values, _in_order(s.flags)], sort_keys=True, default=str).encode()
@@ -58,7 +59,17 @@ class Trial:
         for text in texts:
             with contextlib.suppress(OSError, ValueError), Path(text).open("rb") as file:
                 digest.update(hashlib.file_digest(file, "sha256").digest())
+        if (folder := self._data_path()) and folder.is_dir():  # too much to read for each trial
+            for path in sorted(filter(Path.is_file, folder.rglob("*"))):
+                stat = path.stat()
+                digest.update(ascii((path.name, stat.st_size, stat.st_mtime_ns)).encode())
         return digest.hexdigest()[:16] + "-drawn" * s.draw
+
+    def _data_path(self) -> Path | None:
+        parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
+        parser.add_argument("--data.path", nargs="?", default=self.settings.values.get("data.path"))
+        given = getattr(parser.parse_known_args(self.settings.flags)[0], "data.path")
+        return Path(str(given)).expanduser() if given else None
 
     def check(self) -> None:
         """Raises what `fit` would for these settings before it loads any data."""

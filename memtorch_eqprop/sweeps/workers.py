@@ -1,5 +1,6 @@
 """Where trials run. Each kind is a function from a trial to its result, for many threads."""
 
+import contextlib
 import logging
 import multiprocessing
 import os
@@ -8,6 +9,7 @@ import socket
 import threading
 from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
+from pathlib import Path
 from typing import Any
 
 from memtorch_eqprop._errors import InputError
@@ -54,6 +56,12 @@ def _start() -> None:
     threading.Thread(target=watch, daemon=True).start()
 
 
+def _execute_in(folder: Path, trial: Trial) -> tuple[Result, dict[str, bytes]]:
+    """Relative paths start from the command's folder, on each node that has it."""
+    with contextlib.chdir(folder if folder.is_dir() else "."):
+        return execute(trial)
+
+
 class Cluster:
     """Ray tasks of one core each. Every node needs this package, and the data at the same path."""
 
@@ -76,12 +84,12 @@ class Cluster:
                 "'ray start --head' printed."
             ) from None
         self._ray: Any = ray
-        self._execute = ray.remote(num_cpus=1, max_retries=0)(execute)
+        self._execute = ray.remote(num_cpus=1, max_retries=0)(_execute_in)
         self.count = count or max(int(ray.cluster_resources().get("CPU", 1)), 1)
 
     def __call__(self, trial: Trial) -> tuple[Result, dict[str, bytes]]:
         try:
-            return self._ray.get(self._execute.remote(trial))
+            return self._ray.get(self._execute.remote(Path.cwd(), trial))
         except self._ray.exceptions.RayError as error:
             return Result({}, {}, [], f"Ray: {str(error).strip().splitlines()[-1]}"), {}
 

@@ -70,7 +70,7 @@ class MemoryTask(TwinTask[RecurrentNetwork]):
         return inputs, self.network.initial(inputs)
 
     def decode(self, output: Tensor) -> Tensor:
-        return torch.where(output[:, : self.network.size] > 0, 1, -1).to(output)
+        return torch.where(output[:, : self.network.units] > 0, 1, -1).to(output)
 
     def forward(self, cues: Tensor) -> Tensor:
         """The patterns that these cues recall, as -1 and +1 in the same shape."""
@@ -95,7 +95,7 @@ class MemoryTask(TwinTask[RecurrentNetwork]):
 
     def teach(self, rule: Any, block: Trials, shared: bool = False) -> Relaxation:
         decay = self.hparams["decay"] ** self.current_epoch
-        rate = self.hparams["learning_rate"] * decay / rule.network.size
+        rate = self.hparams["learning_rate"] * decay / rule.network.units
         lesson = *self.lesson(block), self.goal(block.targets), block.batch_size
         output, steps, residual = descend(rule, *lesson, rate, shared)
         settled = rule.network.coarsened(rule.network.solver).settled(residual)
@@ -152,7 +152,7 @@ class MemoryTask(TwinTask[RecurrentNetwork]):
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         stored = checkpoint["hyper_parameters"]
         height, width = stored["shape"]
-        if height * width != self.network.size:
+        if height * width != self.network.units:
             raise InputError(
                 f"The checkpoint holds patterns of {height}x{width} pixels, but those of data.path "
                 f"are {self.shape[0]}x{self.shape[1]}. Use another file, or set --data.shape."

@@ -6,7 +6,7 @@ import shutil
 from pathlib import Path
 
 import pytest
-from helpers import tiny_recipes, write_words
+from helpers import tiny_recipes
 
 from memtorch_eqprop.cli.main import main
 from memtorch_eqprop.runs.folder import RunFolder
@@ -20,11 +20,10 @@ def lay_out(folder):
     """The files that the manual supposes its reader to have, and the flags that shrink a recipe."""
     small = {name: flags[1:] for name, flags in tiny_recipes(folder).items()}
     small["quickstart"] = ["--data.dataset=mnist", *small["mnist"]]
-    small["elm-fsdd"] = ["--model.hidden=8", "--trainer.max_epochs=1"]
     for name in ("mine.txt", "corrupted.txt"):
         shutil.copy(folder / "two.txt", folder / name)
     for name in ("my_words", "new_recordings"):
-        write_words(folder / name, {f"word{n % 2}_{n}.wav": n % 2 for n in range(12)})
+        shutil.copytree(folder / "words", folder / name)
     shutil.copytree(ROOT / "docs", folder / "docs")
     return small
 

@@ -7,6 +7,7 @@ import json
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 import yaml
@@ -64,3 +65,12 @@ def test_a_sweep_keeps_its_trials(path, tmp_path, monkeypatch, capsys):
     assert "Ran 0 trials, and kept 2" in capsys.readouterr().out
     tables = (list(csv.DictReader((f / "results.csv").open())) for f in (path, Path()))
     assert all(old.items() <= new.items() for old, new in zip(*tables, strict=True))
+
+
+@stored("*.ckpt")
+def test_a_checkpoint_exports_its_conductances(path, tmp_path):
+    main(["export", f"--ckpt_path={path}", f"--output={tmp_path / 'chip.npz'}"])
+    state = torch.load(path, weights_only=True)["state_dict"]
+    exported = [g for name, g in np.load(tmp_path / "chip.npz").items() if name.endswith("g_pos")]
+    kept = [g.flatten(1).numpy() for name, g in state.items() if name.endswith("g_pos")]
+    assert exported and all(any(np.array_equal(a, b) for b in kept) for a in exported)

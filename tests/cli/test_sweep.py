@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 
 from memtorch_eqprop.cli.main import main
+from memtorch_eqprop.sweeps.trial import Trial
 
 SWEEP = [
     *("sweep", "--config=patterns", "--trainer.max_epochs=1", "--data.passes=5"),
@@ -87,3 +88,14 @@ def test_mistakes_are_refused_before_any_trial(finished, refused):
     before = (finished[0] / "results.csv").stat()
     assert "another sweep" in refused(*start[:2], f"--output={finished[0]}")
     assert (finished[0] / "results.csv").stat().st_mtime_ns == before.st_mtime_ns
+
+
+def test_changed_recordings_make_a_new_trial(tmp_path):
+    def name():
+        return Trial.of(["--config=elm-fsdd", "--data.path", str(tmp_path)]).name
+
+    (tmp_path / "yes_1.wav").write_text("one")
+    before = name()
+    assert name() == before
+    (tmp_path / "yes_1.wav").write_text("another")
+    assert name() != before

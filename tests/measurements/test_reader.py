@@ -146,3 +146,32 @@ def test_any_text_is_read_or_refused(tmp_path_factory, pieces):
         assert "any.csv" in str(error)
     else:
         assert all(np.isfinite(ramp.g).all() for ramp in ramps)
+
+
+def test_a_numbered_heading_keeps_its_unit(tmp_path):
+    (path := tmp_path / "r.tsv").write_text("R1 kOhm\n" + lines([1e3 / g] for g in TRACE))
+    assert read_ramps([path], Hints())[0][0].g == pytest.approx(1e-6 * UP)
+    for heading in ("R (k)", "R device 1 kOhm"):
+        path.write_text(f"n\t{heading}\n" + lines(((n, 1e3 / g) for n, g in NUMBERED), "\t"))
+        with pytest.raises(InputError, match="--unit"):
+            read_ramps([path], Hints())
+
+
+def test_a_comma_that_may_group_thousands_is_not_guessed(tmp_path):
+    rows = [(n, f"{1e6 / g:,.0f}") for n, g in NUMBERED]
+
+    def first(text, **hints):
+        (path := tmp_path / "r.txt").write_text(text)
+        return read_ramps([path], Hints(**hints))[0][0].g
+
+    tabbed = lines([("Pulse", "R (Ohm)"), *rows], "\t")
+    with pytest.raises(InputError, match=r"'500,000'.*--decimal"):
+        first(tabbed)
+    for found in (
+        first(tabbed, decimal="point"),
+        first(tabbed.replace("500,000", "500,000.0")),
+        first(tabbed.replace(",", "."), decimal="comma"),
+        first(tabbed.replace("Ohm", "kOhm"), decimal="comma"),
+        first(tabbed.replace("Ohm", "kOhm").replace("\t", ";")),
+    ):
+        assert found == pytest.approx(1e-6 * UP, rel=1e-4)

@@ -181,3 +181,16 @@ def test_nan_names_its_layer():
     nn.init.constant_(original[1].weight, torch.nan)
     with pytest.raises(ValueError, match=r"Layer '1'.*NaN"):
         convert(original)
+
+
+def test_tied_attention_stays_tied():
+    a, b = (nn.MultiheadAttention(4, 2) for _ in range(2))
+    b.in_proj_weight = a.in_proj_weight
+    a, b = convert(nn.ModuleList([a, b]))
+    assert a.k_proj.crossbar is b.k_proj.crossbar and a.k_proj.weight is b.k_proj.weight
+    assert a.k_proj.bias is not b.k_proj.bias
+
+
+def test_layers_on_devices_already_are_reported():
+    with pytest.warns(UserWarning, match="on devices already, such as '0'"):
+        convert(convert(nn.Sequential(nn.Linear(2, 2))), "feox")

@@ -7,7 +7,7 @@ from itertools import pairwise
 import pytest
 import torch
 from helpers import assert_same_state, needs_kernels, with_threads
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from memtorch_eqprop import EqProp, HopfieldNetwork, Memristor
@@ -51,6 +51,9 @@ def test_project_is_linear(inputs, units, samples):
     ),
     st.sampled_from([None, 0.5, -0.3]),
 )
+@example([65, 65], 5, Dynamics(6, -1, 1, True, False), 0.5)  # wide outputs under a nudge
+@example([131, 300, 65, 10], 37, Dynamics(40, 1e-2, 1, True, True), -0.3)
+@example([131, 300, 65], 37, Dynamics(6, -1, 0.5, False, True), 0.5)
 def test_relax_matches_reference(sizes, samples, dynamics, nudge):
     torch.manual_seed(samples)
     *network, states = problem(sizes, samples)
@@ -103,6 +106,7 @@ def training(network, samples=11, centred=True):
     st.sampled_from(["accumulate", "stochastic", "threshold", "verify"]),
     st.booleans(),
 )
+@example([16, 131, 65, 65], Memristor.preset("ideal"), "accumulate", True)
 def test_training_matches_reference(sizes, memristor, policy, centred):
     torch.manual_seed(1)
     ours = HopfieldNetwork(sizes, memristor=memristor, programming=policy, init_scale=0.1)
