@@ -128,6 +128,7 @@ def tiny_recipes(folder):
     (folder / "two.txt").write_text("#.#\n.##\n\n#..\n##.\n")
     write_words(folder / "words", {f"word{n % 2}_{n}.wav": n % 2 for n in range(12)})
     digits = "--data.root=. --data.validation=0"
+    speech = "--data.path=words --data.frames=5 --data.validation_share=0.3"
     memory = "--data.path=two.txt --data.passes=4 --data.corruptions=1"
     reservoir = "--model.units=8 --model.dispersion_seeds=0"
     flags = {
@@ -139,7 +140,7 @@ def tiny_recipes(folder):
         "force-waves": f"{reservoir} --data.periods=1 --data.period=20",
         "force-motion": f"{reservoir} --data.path=wave.amc --data.frames=20",
         "elm-mnist": f"{digits} --model.hidden=8",
-        "elm-fsdd": "--data.path=words --data.frames=5 --data.validation_share=0.3 --model.hidden=8",
+        "elm-fsdd": f"{speech} --model.hidden=8",
     }
     return {
         name: [f"--config={name}", *own.split(), "--trainer.max_epochs=1"]
