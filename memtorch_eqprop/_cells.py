@@ -44,7 +44,7 @@ def read_sheets(path: Path, decimal: str | None = None, remedy: str = _UNGROUP) 
     numbered = enumerate(read_text(path, LIMIT).split("\n"), 1)
     lines = [(n, line) for n, line in numbered if line.strip(' \t,;"')]
     separator = _separator([line for _, line in lines], path)
-    rows = [Row(n, _cells(line, separator)) for n, line in lines]
+    rows = [Row(n, cells) for n, line in lines if (cells := _cells(line, separator))]
     mark = "." if (decimal or _decimal(rows, separator, path, remedy)) == "comma" else ","
     if decimal or mark == ",":
         grouped = re.compile(_GROUPED.format(re.escape(mark)))

@@ -3,7 +3,6 @@
 import io
 import math
 import re
-import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -91,7 +90,7 @@ def _read_array(path: Path) -> np.ndarray:
                 raise ValueError
             (values,) = values.values()
         values = np.atleast_2d(values).astype(np.float32, casting="same_kind")
-    except (ValueError, TypeError, EOFError, OSError, MemoryError, zipfile.BadZipFile):
+    except Exception:  # the header, the archive and the compression each raise their own kinds
         raise InputError(
             f"{path} is not one whole array of numbers within {LIMIT // MEGABYTE} MB. "
             "Save it with numpy.save."

@@ -80,7 +80,10 @@ def _rows(text: str, path: Path) -> list[_Row]:
         if not rows and len(cells) > 1 and cells[0] == "" and _is_heading(cells[1:]):
             numbered = True
         elif cells and not _is_heading(cells):
-            cells = cells[numbered:]
+            if not (cells := cells[numbered:]):
+                raise InputError(
+                    f"{path}, line {number}: it has a row's name but no pixels. Add them."
+                )
             table = len(cells) > 1 and any(_number(cell) is not None for cell in cells)
             cells = list(cells[0]) if len(cells) == 1 else cells
             values = [_pixel(cell) for cell in cells]

@@ -131,4 +131,5 @@ class Sweep:
 def mean_and_deviation(values: np.ndarray) -> tuple[float, float]:
     if len(values) == 0:
         return np.nan, np.nan
-    return float(values.mean()), float(values.std(ddof=1)) if len(values) > 1 else 0.0
+    apart = values - values[0]  # so that equal values deviate by exactly zero
+    return float(values.mean()), float(apart.std(ddof=1)) if len(values) > 1 else 0.0
