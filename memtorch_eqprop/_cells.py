@@ -14,9 +14,9 @@ from memtorch_eqprop._files import MEGABYTE, read_bytes, read_text
 LIMIT = 64 * MEGABYTE
 MAX_CELLS = 5_000_000  # in a workbook, which is compressed
 _DECIMAL_COMMA = re.compile(r"[-+]?\d+(,\d+([eE][-+]?\d+)?)?")
-_NUMERIC = re.compile(r"[-+]?\d[\d,]*(\.\d+)?([eE][-+]?\d+)?")
-_GROUPED = r"[-+]?[1-9]\d{{0,2}}({}\d{{3}})+"
-_UNGROUP = "Save it with decimal points and no thousands separators."
+_NUMERIC = re.compile(r"[-+]?\d+([.,]\d{3})*([.,]\d+)?([eE][-+]?\d+)?")
+_GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}([{mark}]\d{{3}})+") for mark in ".,"}
+_UNGROUP = "Save it without thousands separators, and with more or fewer decimals."
 _ENDS_IN_A_NUMBER = re.compile(r"""(^|[\s,;|])["']?[-+.]?\d[\d.,eE+-]*["']?[\s,;|"]*$""")
 
 
@@ -45,31 +45,34 @@ def read_sheets(path: Path, decimal: str | None = None, remedy: str = _UNGROUP) 
     lines = [(n, line) for n, line in numbered if line.strip(' \t,;"')]
     separator = _separator([line for _, line in lines], path)
     rows = [Row(n, cells) for n, line in lines if (cells := _cells(line, separator))]
-    mark = "." if (decimal or _decimal(rows, separator, path, remedy)) == "comma" else ","
-    if decimal or mark == ",":
-        grouped = re.compile(_GROUPED.format(re.escape(mark)))
+    if decimal := decimal or _decimal(rows, separator, path, remedy):
+        mark = "." if decimal == "comma" else ","
         for _, cells in rows:
-            cells[:] = [c.replace(mark, "") if grouped.fullmatch(c) else c for c in cells]
+            cells[:] = [c.replace(mark, "") if _GROUPED[mark].fullmatch(c) else c for c in cells]
     return [Sheet("", rows, not separator)]
 
 
-def _decimal(rows: list[Row], separator: str | None, path: Path, remedy: str) -> str:
-    """Which mark is the decimal one, as far as that matters to a number like 12,500."""
+def _decimal(rows: list[Row], separator: str | None, path: Path, remedy: str) -> str | None:
+    """Which mark is the decimal one, if any number such as 12,500 or 12.500 depends on that."""
     numeric = [cell for row in rows for cell in row.cells if _NUMERIC.fullmatch(cell)]
-    commas = [cell for cell in numeric if "," in cell and "." not in cell]
-    if not commas or not all(map(re.compile(_GROUPED.format(",")).fullmatch, commas)):
-        return "comma"
-    if any(cell.count(",") > 1 or cell.rfind(".") > cell.rfind(",") for cell in numeric):
-        return "point"
-    if separator == ";":
-        return "comma"
-    raise InputError(f"{path}: the comma in '{commas[0]}' may mark decimals or thousands. {remedy}")
+    marked = {mark: [cell for cell in numeric if mark in cell] for mark in ".,"}
+    usual, other = (",", ".") if separator == ";" else (".", ",")
+    wholes = [cell.partition(usual)[0] for cell in marked[other]]
+    if not wholes or not all(map(_GROUPED[other].fullmatch, wholes)):
+        return None
+    if marked[usual] or any(cell.count(other) > 1 for cell in marked[other]):
+        return "comma" if usual == "," else "point"
+    raise InputError(
+        f"{path}: the '{other}' in '{marked[other][0]}' may mark decimals or thousands. {remedy}"
+    )
 
 
 def number(cell: str) -> float | None:
     """With a decimal point or comma. Where a cell has both, the first groups the thousands."""
     if re.fullmatch(r"[-+]?\d{1,3}([.,' \u202f])\d{3}(\1\d{3})*(?!\1)[.,]\d+", cell):
         cell = re.sub(r"[.,' \u202f](?=.*[.,])", "", cell)
+    elif re.fullmatch(r"[-+]?\d{1,3}([' \xa0\u202f]\d{3})+", cell):
+        cell = re.sub(r"[^-\d]", "", cell)
     try:
         return None if "_" in cell else float(cell.replace(",", "."))
     except ValueError:

@@ -87,6 +87,9 @@ def _table(above: list[Row], rows: list[Row], layout: str | None, spaced: bool) 
 
     usual = labels(rows[len(rows) // 2])
     while len(rows) > 1 and any(a and not b for a, b in zip_longest(labels(rows[0]), usual)):
+        words = labels(rows[0])
+        if len(words) == len(usual) > 2 and not words[0] and sum(words) == sum(usual) + 1:
+            break  # readings, of which one is spoilt
         above, rows = [*above, rows[0]], rows[1:]  # a title with a number in it
     width = max(len(row.cells) for row in rows)
     worded = np.array((usual + [False] * width)[:width])

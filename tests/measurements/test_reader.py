@@ -167,11 +167,21 @@ def test_a_comma_that_may_group_thousands_is_not_guessed(tmp_path):
     tabbed = lines([("Pulse", "R (Ohm)"), *rows], "\t")
     with pytest.raises(InputError, match=r"'500,000'.*--decimal"):
         first(tabbed)
+    with pytest.raises(InputError, match=r"'500\.000'.*--decimal"):
+        first(tabbed.replace(",", ".").replace("\t", ";"))
     for found in (
         first(tabbed, decimal="point"),
+        first(tabbed.replace(",", " ")),
         first(tabbed.replace("500,000", "500,000.0")),
         first(tabbed.replace(",", "."), decimal="comma"),
         first(tabbed.replace("Ohm", "kOhm"), decimal="comma"),
         first(tabbed.replace("Ohm", "kOhm").replace("\t", ";")),
     ):
         assert found == pytest.approx(1e-6 * UP, rel=1e-4)
+
+
+def test_a_spoilt_first_reading_is_no_title(tmp_path):
+    rows = [("n", "G1 (uS)", "G2 (uS)"), (0, "#DIV/0!", 2), *((n, g, g) for n, g in NUMBERED[1:])]
+    (path := tmp_path / "g.csv").write_text(lines(rows))
+    with pytest.raises(InputError, match="line 2: '#DIV/0!'"):
+        read_ramps([path], Hints())
