@@ -124,7 +124,9 @@ def _read_images(paths: list[Path]) -> np.ndarray:
                     )
                 else:
                     grey = np.asarray(image.convert("F"))
-        except (OSError, SyntaxError, Image.DecompressionBombError):
+        except InputError:
+            raise
+        except Exception:  # each format's decoder raises its own kinds
             raise InputError(f"Cannot read the image {path}. Save it again as PNG.") from None
         if images and grey.shape != images[0].shape:
             raise InputError(
