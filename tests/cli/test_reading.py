@@ -8,7 +8,7 @@ EFFECTS = [
     ["--model.memristor.stuck_low=0.1"],
     ["--model.memristor.stuck_high=0.1"],
     ["--model.memristor.drift=0.05", "--model.reading.age=1e4"],
-    ["--model.reading.input_bits=2", "--model.reading.input_range=1"],
+    ["--model.reading.input_bits=2", "--model.reading.input_range=1.5"],
     ["--model.reading.output_bits=4"],
     ["--model.reading.tile=8", "--model.reading.wire_resistance=0.5"],
 ]

@@ -34,9 +34,12 @@ def test_a_checkpoint_scores_as_it_did_and_resumes(path, cli, tmp_path, monkeypa
     monkeypatch.setattr(Task, "on_test_end", lambda task: loaded.update(task.state_dict()))
     now = cli("test", f"--ckpt_path={path}", *files).metrics
     assert {name: now[name] for name in before} == pytest.approx(before, rel=1e-3)
-    assert_same_state(loaded, torch.load(path, weights_only=True)["state_dict"])
+    saved = torch.load(path, weights_only=True)
+    assert_same_state(loaded, saved["state_dict"])
     resumed = cli("fit", f"--ckpt_path={path}", *files, "--trainer.max_epochs=2")
-    assert resumed.metrics["pulses"] > before["pulses"]
+    steps = torch.load(resumed.checkpoint, weights_only=True)["global_step"]
+    assert steps == 2 * saved["global_step"] > 0
+    assert resumed.metrics["pulses"] >= before["pulses"]  # a readout that is right sends no more
 
 
 @pytest.mark.filterwarnings("error")
