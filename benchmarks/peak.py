@@ -23,14 +23,15 @@ def _timed(call: Callable[[], object], operations: float) -> tuple[float, float]
     return WORK / rate, rate / 1e9
 
 
-def _relaxation(*sizes: int) -> tuple[float, float]:
-    """Every unit is awake, so that the kernel can leave none out."""
-    samples, sweeps = 2048, 45
+def _relaxation(*sizes: int, sweep: bool) -> tuple[float, float]:
+    """Every unit is awake, so that the kernel can leave none out. Sweeps between wide layers would
+    still skip the units that have stopped moving, which Euler steps do not."""
+    samples, steps = 2048, 45
     weights = [torch.rand(b, a) / (a + b) for a, b in pairwise(sizes)]
     biases, states = [torch.rand(n) for n in sizes[1:]], [torch.rand(samples, n) for n in sizes]
     network = torch.rand(samples, sizes[0]), weights, biases, states
-    call = partial(relax, *network, None, 0, Dynamics(sweeps, -1, 1, True, False))
-    return _timed(call, 4 * samples * sweeps * sum(w.numel() for w in weights))
+    call = partial(relax, *network, None, 0, Dynamics(steps, -1, 0.5, sweep, False))
+    return _timed(call, 4 * samples * steps * sum(w.numel() for w in weights))
 
 
 def run(repeats: int) -> str:
@@ -40,7 +41,7 @@ def run(repeats: int) -> str:
         "`numpy.dot`, the same": partial(
             _timed, partial(np.dot, a.numpy(), a.numpy()), 2 * 2048**3
         ),
-        "Sweeps of 1024-10": partial(_relaxation, 1024, 10),
-        "Sweeps of 512-512-10": partial(_relaxation, 512, 512, 10),
+        "Sweeps of 1024-10": partial(_relaxation, 1024, 10, sweep=True),
+        "Euler steps of 512-512-10": partial(_relaxation, 512, 512, 10, sweep=False),
     }
     return race("10¹¹ operations", "GFLOP/s", contenders, repeats)
