@@ -36,10 +36,12 @@ def test_a_checkpoint_scores_as_it_did_and_resumes(path, cli, tmp_path, monkeypa
     assert {name: now[name] for name in before} == pytest.approx(before, rel=1e-3)
     saved = torch.load(path, weights_only=True)
     assert_same_state(loaded, saved["state_dict"])
-    resumed = cli("fit", f"--ckpt_path={path}", *files, "--trainer.max_epochs=2")
+    # This readout has learnt its toy words, so only a wider margin makes it write again.
+    harder = ["--model.margin=100"] * (path.stem == "elm-fsdd")
+    resumed = cli("fit", f"--ckpt_path={path}", *files, *harder, "--trainer.max_epochs=2")
     steps = torch.load(resumed.checkpoint, weights_only=True)["global_step"]
     assert steps == 2 * saved["global_step"] > 0
-    assert resumed.metrics["pulses"] >= before["pulses"]  # a readout that is right sends no more
+    assert resumed.metrics["pulses"] > before["pulses"]
 
 
 @pytest.mark.filterwarnings("error")
