@@ -17,6 +17,7 @@ from benchmarks import (
     mnist,
     peak,
     reads,
+    resistive,
     robustness,
     schemes,
     wires,
@@ -27,6 +28,7 @@ from memtorch_eqprop.ops.library import KERNELS
 BENCHMARKS = {
     "mnist": mnist.run,
     "deep": mnist.run_deep,
+    "resistive": resistive.run,
     "scaling": mnist.run_scaling,
     "peak": peak.run,
     "memories": memories.run,
@@ -41,6 +43,7 @@ BENCHMARKS = {
 }
 ON_REQUEST = {
     "forecast": forecast.run,
+    "on-off": resistive.run_ratios,
     "robustness": robustness.run,
     "schemes-search": schemes.search,
 }

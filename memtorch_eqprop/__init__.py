@@ -6,7 +6,7 @@ from memtorch_eqprop._errors import InputError
 from memtorch_eqprop.crossbar import Programming, Reading, UpdateScheme, export, usage
 from memtorch_eqprop.devices import DeviceModel, Memristor
 from memtorch_eqprop.learning import EqProp
-from memtorch_eqprop.networks import EnergyNetwork, HopfieldNetwork, Solver
+from memtorch_eqprop.networks import EnergyNetwork, HopfieldNetwork, ResistiveNetwork, Solver
 from memtorch_eqprop.nn import (
     MemristiveConv1d,
     MemristiveConv2d,
@@ -35,6 +35,7 @@ __all__ = [
     "Memristor",
     "Programming",
     "Reading",
+    "ResistiveNetwork",
     "Solver",
     "UpdateScheme",
     "convert",

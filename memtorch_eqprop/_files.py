@@ -131,5 +131,7 @@ def write_text(path: Path, text: str) -> None:
 
 
 def write_csv(path: Path, rows: Iterable[Iterable[object]]) -> None:
-    csv.writer(text := io.StringIO(), lineterminator="\n").writerows(rows)
+    """Text stays text in a spreadsheet."""
+    cells = ([as_cell(c) if isinstance(c, str) else c for c in row] for row in rows)
+    csv.writer(text := io.StringIO(), lineterminator="\n").writerows(cells)
     write_text(path, text.getvalue())

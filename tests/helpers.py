@@ -150,6 +150,7 @@ def tiny_recipes(folder):
     flags = {
         "mnist": f"{digits} --model.hidden=[2]",
         "mnist-conv": f"{digits} --model.channels=[2,2] --data.batch_size=5",
+        "mnist-resistive": f"{digits} --model.hidden=[4] --data.batch_size=5",
         "table": "--data.path=mine.csv --model.hidden=[4] --data.batch_size=500",
         "images": "--data.path=photos --model.hidden=[4] --data.batch_size=500",
         "patterns": memory,

@@ -23,7 +23,8 @@ struct Crossbar {
   // For ideal devices.
   MEMTORCH_ANYWHERE void hold_exactly(int64_t index, float weight) const {
     g_pos[index] = (weight > 0 ? weight : 0) / static_cast<float>(settings.gain);
-    g_neg[index] = (weight < 0 ? -weight : 0) / static_cast<float>(settings.gain);
+    g_neg[index] =
+        (weight < 0 && !settings.single ? -weight : 0) / static_cast<float>(settings.gain);
   }
 };
 

@@ -61,7 +61,7 @@ MEMTORCH_SHARED uint64_t side_key(const Write& w, int burst) { return fork(w.key
 
 // Which device of the pair a burst moves first.
 MEMTORCH_SHARED int first_side(const Write& w, uint32_t index, int burst) {
-  return random_bits(side_key(w, burst), index) >> 31;
+  return w.settings.single ? 0 : random_bits(side_key(w, burst), index) >> 31;
 }
 
 MEMTORCH_SHARED void pulse_side(const Write& w, Pair& p, int side, double pulses, int burst) {
@@ -77,6 +77,7 @@ MEMTORCH_SHARED void pulse_side(const Write& w, Pair& p, int side, double pulses
 
 // How many nominal steps one device can still move the weight in `direction`.
 MEMTORCH_SHARED double room(const Write& w, const Pair& p, int side, double direction) {
+  if (side == 1 && w.settings.single) return 0;
   const Device& d = p.device[side];
   const double gap = (direction > 0) == (side == 0) ? d.high - p.g[side] : p.g[side] - d.low;
   // The margin covers float32's rounding.
@@ -89,7 +90,7 @@ MEMTORCH_SHARED void send(const Write& w, Pair& p, double steps, bool spill, int
   double share[2] = {steps, steps};
   if (!w.settings.both) {
     const int side = first_side(w, p.index, burst);
-    if (spill) {
+    if (spill && !w.settings.single) {
       const double fits = larger(ceil(room(w, p, side, steps) - kSlack), 0);
       share[side] = clip(steps, -fits, fits);
     }

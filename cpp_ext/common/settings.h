@@ -24,7 +24,7 @@ struct PulseSettings {
   double cycle_noise, range_noise, stuck_low, stuck_high;
   double set_overdrive, reset_overdrive, overdrive_exponent, width_factor;
   double abrupt_reset, endurance, endurance_spread;
-  double gain, policy, both, recover, threshold, by_sign, tolerance, tries;
+  double gain, policy, both, single, recover, threshold, by_sign, tolerance, tries;
   Curve curve_up, curve_down;
 };
 

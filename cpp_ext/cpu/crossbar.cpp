@@ -158,6 +158,11 @@ void OpenCrossbar::program(int64_t panel, SparseView left, const float* right, i
     failed_[panel] = true;
     return;
   }
+  if (crossbar_.ideal() && crossbar_.settings.single) {
+    float sums[kPanel];
+    simd().rectify(weights[panel], weights.rows, sums);
+    if (!totals.empty()) std::copy_n(sums, kPanel, &totals[panel * kPanel]);
+  }
   thread_local std::vector<uint32_t> indices;
   indices.resize(count);
   for (int64_t i = 0; i < count; ++i) {

@@ -112,7 +112,7 @@ class Trainer {
 
   void end_reads() {
     for (AnalogLayer& layer : read_) layer.reads += phases();
-    for (size_t at = 0; at < joules_.size(); ++at) p_.energy[at % layers_] += joules_[at];
+    for (size_t at = 0; at < joules_.size(); ++at) p_.meters[at % layers_] += joules_[at];
   }
 
   int phases() const { return p_.centred ? 3 : 2; }

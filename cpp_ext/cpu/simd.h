@@ -158,6 +158,14 @@ struct Simd {
   int64_t (*shortlist)(PanelView weights, const float* above, const float* field, float radius,
                        float* kept_weights, float* kept_field);
 
+  // Sets a resistive network's hidden nodes to current * resistance, as far as their diodes let
+  // them, and raises `change` to the largest move. The rows are padded.
+  void (*move_nodes)(const float* current, const float* resistance, int64_t nodes, float* volts,
+                     float& change);
+
+  // Sets the negative values of a panel to zero, and adds up each of its columns.
+  void (*rectify)(float* panel, int64_t rows, float* sums);
+
   // One Euler step. residual[s] receives the largest speed of a unit.
   void (*step_recurrent)(const Cells& cells, Form form, float nudge, float step_size,
                          float* residual);

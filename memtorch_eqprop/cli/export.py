@@ -1,4 +1,4 @@
-"""A checkpoint's conductances and pulse counts, as a file."""
+"""A checkpoint's conductances and pulse counts, as a table or a netlist."""
 
 import argparse
 import warnings
@@ -6,35 +6,43 @@ from inspect import signature
 from pathlib import Path
 
 import torch
+from torch import Tensor
 
 from memtorch_eqprop._classes import find_class
-from memtorch_eqprop.crossbar import export
+from memtorch_eqprop._errors import InputError, check_number
+from memtorch_eqprop.crossbar.export import circuit_in, export, is_netlist
 from memtorch_eqprop.runs.catalogue import TASKS
 from memtorch_eqprop.runs.failures import as_input_errors
-from memtorch_eqprop.runs.settings import gather
+from memtorch_eqprop.runs.settings import Settings, gather
+from memtorch_eqprop.runs.trainer import prepare
 from memtorch_eqprop.tasks import Task
 from memtorch_eqprop.tasks.checkpoint import Stored, read_stored
+from memtorch_eqprop.tasks.supervised import SupervisedTask
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--ckpt_path", type=Path, required=True, help="a run's last.ckpt")
-    parser.add_argument("--output", type=Path, required=True, help="a .csv or .npz file")
+    parser.add_argument("--output", type=Path, required=True, help="a .csv, .npz or .cir file")
+    parser.add_argument(
+        "--sample", type=int, help="the test example that a .cir netlist is given (default: 0)"
+    )
     parser.add_argument(
         "--config", action="append", default=[], help="one that names any classes of your own"
     )
+    parser.epilog = "For a netlist, a flag such as --data.path says where the test examples are."
+    parser.set_defaults(flags=[])
 
 
 @as_input_errors()
 def run(given: argparse.Namespace) -> None:
     stored = read_stored(given.ckpt_path)
-    settings = gather(
-        "test",
-        [
-            f"--ckpt_path={given.ckpt_path}",
-            *(f"--config={c}" for c in given.config),
-            "--print_config",
-        ],
-    )
+    sources = [f"--ckpt_path={given.ckpt_path}", *(f"--config={c}" for c in given.config)]
+    settings, netlist = gather("test", [*sources, "--print_config"]), is_netlist(given.output)
+    if not netlist and given.sample is not None:
+        raise InputError("--sample is for a netlist. Leave it out, or end --output in .cir.")
+    for flag in (flag for flag in given.flags if flag.startswith("-") or flag is given.flags[0]):
+        if not (netlist and flag.startswith("--data.")):
+            raise InputError(f"Unknown argument {flag}. See memtorch-eqprop export --help.")
     for part in settings.classes:
         settings.own_class(part, object)
     state = torch.load(given.ckpt_path, "cpu", weights_only=True)["state_dict"]
@@ -44,8 +52,30 @@ def run(given: argparse.Namespace) -> None:
     if any(t.dtype == torch.float64 for name, t in state.items() if name.endswith("g_pos")):
         task.double()
     task.load_state_dict(state)
-    export(task.hardware(), given.output)
-    print(f"Saved in {given.output}")
+    if not netlist:
+        export(task.hardware(), given.output)
+        return print(f"Saved in {given.output}")
+    circuit, number = circuit_in(task), given.sample or 0
+    input = _test_example(task, gather("test", [*sources, *given.flags]), number)
+    export(circuit, given.output, input)
+    volts = " ".join(f"{v:.4f}" for v in circuit(input)[0].tolist())
+    print(f"Saved in {given.output}, with test example {number}. Its outputs should be: {volts}")
+
+
+def _test_example(task: Task, settings: Settings, number: int) -> Tensor:
+    """Returns it as a batch of one, scaled as in training."""
+    check_number("--sample", number, 0)
+    seen, data = 0, prepare(settings, "test").datamodule
+    if not isinstance(task, SupervisedTask) or data is None:
+        raise InputError(
+            f"export cannot tell the inputs of a {type(task).__name__}. In Python, call "
+            "export(model, path, input)."
+        )
+    for inputs, *_ in map(task.unpack, data.test_dataloader()):
+        if number < seen + len(inputs):
+            return inputs[number - seen][None]
+        seen += len(inputs)
+    raise InputError(f"--sample must be below {seen:,}, which is the number of test examples.")
 
 
 def _likely(stored: Stored) -> list[type[Task]]:

@@ -25,7 +25,7 @@ LIGHTNING = {
 }
 # Each of these is a module with `add_arguments(parser)` and `run(arguments)`.
 COMMANDS = LIGHTNING | {
-    "export": "Save a checkpoint's conductances and pulse counts",
+    "export": "Save a checkpoint's conductances, as a table or a SPICE netlist",
     "assess": "Give a verdict on a device, from its measurements",
     "fit-device": "Fit a device file to measured pulse curves",
     "tune": "Search for the settings that suit a device and its data",

@@ -4,7 +4,7 @@ import copy
 import dataclasses
 import warnings
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor, nn
@@ -49,8 +49,13 @@ class Crossbar(nn.Module):
         pulses: How many each device has had, of shape (2, *weight.shape): positive, then negative.
         tally: What its circuits have done while it learnt, by `Count`.
         bank: The single devices, if each side of a pair has several in parallel.
+        driven, sensed_in_inference: Whether converters drive its inputs, and whether an inference
+            converts its outputs. Inside a resistive network, wires take their place.
+        paired: Whether there are negative devices. A resistive network's arrays have none.
     """
 
+    paired: ClassVar[bool] = True
+    driven = sensed_in_inference = True
     memristor: DeviceModel
     programming: Programming | UpdateScheme
     scheme: UpdateScheme
@@ -167,7 +172,7 @@ class Crossbar(nn.Module):
                 "by program-and-verify. Call layer.refresh() to see them in layer.weight.",
                 stacklevel=2,
             )
-            self.start_over(weight)
+            self.start_over(self.carried_over(weight, before["max_weight"]))
         elif self.max_weight != before["max_weight"] and not self.memristor.ideal:
             warnings.warn(
                 "max_weight sets the gain, so every weight has been multiplied by "
@@ -179,6 +184,10 @@ class Crossbar(nn.Module):
     def rescale(self, max_weight: float) -> None:
         """Changes the gain, and with it every weight that the conductances hold."""
         vars(self)["max_weight"] = float(max_weight)
+
+    def carried_over(self, weight: Tensor, max_weight: float) -> Tensor:
+        """Returns what it should hold for the weights of an array with that `max_weight`."""
+        return weight
 
     @takes_arrays
     def renew(self, weight: Tensor) -> None:
@@ -316,7 +325,8 @@ class Crossbar(nn.Module):
             self._place(weight)
             return
         own = self.programming if isinstance(self.programming, Programming) else _USUAL
-        verifying, before = dataclasses.replace(own, policy="verify"), self._served(self.weight())
+        verifying = dataclasses.replace(own, policy="verify")
+        before = self._served(self.weight())
         self.remainder.zero_()
         self._write(Controller(verifying), weight - before)
         self.remainder.zero_()
@@ -341,7 +351,7 @@ class Crossbar(nn.Module):
         self.set_ranges(*found)
         self._adopt(self.programming)
         self.begin(new_seed())
-        self.start_over(weight)
+        self.start_over(self.carried_over(weight, kept["max_weight"]))
 
     @takes_arrays
     def switch(self, on: Tensor) -> None:
@@ -360,7 +370,7 @@ class Crossbar(nn.Module):
         chosen: Any = programming or self.programming
         scheme = chosen.state() if self.takes_products and programming is None else None
         chosen = chosen if isinstance(chosen, Programming) else _USUAL
-        settings = pulse_settings(self.memristor, chosen, self.gain)
+        settings = pulse_settings(self.memristor, chosen, self.gain, self.paired)
         tensors = self.g_pos, self.g_neg, self.remainder, self.pulses, self.tally
         return CrossbarState(*tensors, settings, int(self.seed), int(self.writes), scheme)
 
@@ -457,7 +467,7 @@ class Crossbar(nn.Module):
         """Says what the conductances mean."""
         refuse_if_averaged(self.seed)
         ranges = self.sensor.calibrated if any(self.sensor.calibrated) else None
-        return stored.encode(self.memristor, self.max_weight, self.tally, ranges)
+        return stored.encode(self, ranges)
 
     def set_extra_state(self, state: Any) -> None:
         stored.restore(self, state)

@@ -120,6 +120,16 @@ def report_clipping(weight: Tensor, max_weight: float, tolerated: float = 0) -> 
         )
 
 
+def report_out_of_range(g: Tensor, low: float, high: float) -> None:
+    """`report_clipping`, for single conductances. The margins spare those of a spread device."""
+    if outside := int(((g < low / 2) | (g > 2 * high)).sum()):
+        warnings.warn(
+            f"{outside:,} of {g.numel():,} conductances lie far outside the device's range of "
+            f"{low:.3g} to {high:.3g} S, so the devices clip them. Train on this device instead.",
+            stacklevel=1,
+        )
+
+
 def report_shortfall(asked: Tensor, missing: Tensor, reach: float) -> None:
     """Warns if most pairs that had further to go than `reach` are still over half way off."""
     far = asked.abs() > reach

@@ -43,6 +43,7 @@ class _Service:
 
     def __init__(self, programming: Programming, write: Write) -> None:
         self.p, self.write, self.model = programming, write, write.crossbar.memristor
+        self.paired = write.crossbar.paired
         self.pair_step = write.siemens * (2 if programming.pair == "both" else 1)
         self.weight_step = write.crossbar.gain * self.pair_step
 
@@ -75,9 +76,10 @@ class _Service:
             miss = self.verify(pairs, pairs.g[0] - pairs.g[1] + wanted * self.pair_step, everyone)
             return miss.clamp(-p.tolerance, p.tolerance) * self.weight_step
         steps = self.quantise(wanted.abs(), pairs.index).copysign(wanted)
-        if p.recover:
+        recovers = p.recover and self.paired
+        if recovers:
             self.recover(pairs, wanted)
-        self.send(pairs, steps.clamp(-most, most), p.recover, _REQUESTED)
+        self.send(pairs, steps.clamp(-most, most), recovers, _REQUESTED)
         return (wanted - steps) * (self.weight_step if p.policy == "accumulate" else 0)
 
     def quantise(self, wanted: Tensor, index: Tensor) -> Tensor:
@@ -120,7 +122,9 @@ class _Service:
     def send(self, pairs: Pairs, steps: Tensor, spill: bool, burst: int) -> None:
         """With `spill`, pulses that a device has no room for go to its partner."""
         share = steps.expand(2, -1)
-        if self.p.pair == "one":
+        if not self.paired:
+            share = torch.stack([steps, 0 * steps])
+        elif self.p.pair == "one":
             negative = random_bits(fork(self.write.key, 2 * burst + 2), pairs.index) < 0
             first = steps
             if spill:
@@ -134,4 +138,6 @@ class _Service:
         """Returns how many nominal pulses each device can still move the weight in `direction`."""
         d, rises = pairs.devices, torch.stack([direction > 0, direction < 0])
         gap = torch.where(rises, d.high - pairs.g, pairs.g - d.low)
+        if not self.paired:
+            gap[1] = 0
         return torch.where((gap > 1e-6 * d.high) & (d.stuck == 0), gap / self.write.siemens, 0)

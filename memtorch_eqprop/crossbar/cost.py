@@ -83,10 +83,12 @@ def of_training(crossbar: Crossbar, prices: Prices) -> Cost:
 def of_reads(crossbar: Crossbar, forward: int, backward: int, prices: Prices) -> Cost:
     tally = [0] * len(Count)
     tally[Count.FORWARD_READS], tally[Count.BACKWARD_READS] = forward, backward
-    return _priced(crossbar, tally, 0, prices)
+    return _priced(crossbar, tally, 0, prices, crossbar.sensed_in_inference)
 
 
-def _priced(crossbar: Crossbar, tally: Sequence[int], pulses: int, prices: Prices) -> Cost:
+def _priced(
+    crossbar: Crossbar, tally: Sequence[int], pulses: int, prices: Prices, sensed: bool = True
+) -> Cost:
     """A row belongs to an output, and a column to an input. A pair of lines counts as one."""
     forward, backward = tally[Count.FORWARD_READS], tally[Count.BACKWARD_READS]
     row_reads, column_reads = tally[Count.ROW_READS], tally[Count.COLUMN_READS]
@@ -94,12 +96,13 @@ def _priced(crossbar: Crossbar, tally: Sequence[int], pulses: int, prices: Price
     rows, columns = len(crossbar.g_pos), crossbar.g_pos[0].numel()
     down, across = (math.ceil(n / (reading.tile or n)) for n in (rows // groups, columns))
 
-    inputs = forward * columns * groups + backward * rows
+    fed = forward * crossbar.driven  # the reads that begin at this array's own drivers
+    inputs = fed * columns * groups + backward * rows
     # Each tile converts its own outputs, and those are added digitally.
     outputs = forward * rows * across + backward * columns * groups * down
     sums = outputs - forward * rows - backward * columns * groups
-    outputs += row_reads * columns + column_reads * rows
-    drives = (forward * columns * groups + column_reads * groups) * down
+    outputs = outputs * sensed + row_reads * columns + column_reads * rows
+    drives = (fed * columns * groups + column_reads * groups) * down
     drives += (backward * rows + row_reads) * across
     # A cycle of a write by rows drives its row, and a column for each pulse.
     drives += (
@@ -112,7 +115,7 @@ def _priced(crossbar: Crossbar, tally: Sequence[int], pulses: int, prices: Price
     input_bits, output_bits = (b or prices.bits for b in (reading.input_bits, reading.output_bits))
 
     siemens = float(crossbar.g_pos.sum() + crossbar.g_neg.sum())
-    driven = prices.activity * (forward + backward) + row_reads / rows + column_reads / columns
+    driven = prices.activity * (fed + backward) + row_reads / rows + column_reads / columns
     joules = (
         pulses * crossbar.memristor.energy_per_pulse,
         (reading.voltage or prices.read_voltage) ** 2 * reading.duration * siemens * driven,
@@ -125,7 +128,7 @@ def _priced(crossbar: Crossbar, tally: Sequence[int], pulses: int, prices: Price
     counts = dict(zip(EVENTS, (arrays, drives, cycles, operations, accesses), strict=True))
     counts[f"input_conversions/{input_bits}_bits"] = inputs
     counts[f"output_conversions/{output_bits}_bits"] = outputs
-    reads = forward + backward + row_reads + column_reads
+    reads = fed + backward + row_reads + column_reads
     latency = (
         reads * (reading.duration + prices.conversion_time)
         + cycles * crossbar.memristor.pulse_width

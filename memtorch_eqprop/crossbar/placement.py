@@ -17,24 +17,28 @@ _ERRORS = 1 << 39  # the stream of a write's errors, beyond those of its bursts
 
 
 def written(
-    model: DeviceModel, pairs: Devices, difference: Tensor, low: bool, random: Draws
+    model: DeviceModel, pairs: Devices, difference: Tensor, rest: str | None, random: Draws
 ) -> Tensor:
     """Returns conductances (2, pairs) that are `difference` apart, with the model's write error.
-    They lie about the middle of the range, or as low as they can."""
+    They rest about the "middle" of the range, or "low". With None, the second is missing."""
 
     def nearest(side: int, g: Tensor) -> Tensor:
         d = Devices(**{name: trait[side] for name, trait in vars(pairs).items()})
         level = ((g - d.low) / (d.high - d.low)).clamp(0, 1)
         return d.conductance((level * d.steps).round() / d.steps if model.levels else level)
 
-    first = (
-        pairs.low[1] + difference if low else (pairs.low + pairs.high).sum(0) / 4 + difference / 2
-    )
-    negative = nearest(1, nearest(0, first) - difference)
+    if rest is None:
+        negative = torch.zeros_like(pairs.low[1])
+    elif rest == "low":
+        negative = nearest(1, nearest(0, pairs.low[1] + difference) - difference)
+    else:
+        middle = (pairs.low + pairs.high).sum(0) / 4
+        negative = nearest(1, nearest(0, middle + difference / 2) - difference)
     g = torch.stack([nearest(0, negative + difference), negative])
     if (deviation := model.write_error(g)) is None:
         return g
-    return (g + deviation * random.normal() * (pairs.stuck == 0)).maximum(pairs.low)
+    g = (g + deviation * random.normal() * (pairs.stuck == 0)).maximum(pairs.low)
+    return g if rest else torch.stack([g[0], negative])
 
 
 def place(crossbar: "Crossbar", weight: Tensor) -> None:
@@ -44,10 +48,10 @@ def place(crossbar: "Crossbar", weight: Tensor) -> None:
     wanted = weight.flatten().to(float64_home(g_pos.device)) / crossbar.gain
     if model.ideal:
         g_pos.copy_(wanted.relu())
-        g_neg.copy_((-wanted).relu())
+        g_neg.copy_((-wanted).relu() * crossbar.paired)
         return
 
-    low = getattr(crossbar.programming, "rest", None) == "low"
+    rest = getattr(crossbar.programming, "rest", "middle") if crossbar.paired else None
     key = fork(int(crossbar.seed), int(crossbar.writes) + 1, _ERRORS)
     for first in range(0, size, _CHUNK):
         left = wanted[first : first + _CHUNK]
@@ -57,7 +61,7 @@ def place(crossbar: "Crossbar", weight: Tensor) -> None:
             places = start + torch.arange(len(left), device=wanted.device)
             random = Draws(key, torch.stack([2 * places, 2 * places + 1]))
             positive, negative = written(
-                model, crossbar.member_devices(places), difference, low, random
+                model, crossbar.member_devices(places), difference, rest, random
             )
             g_pos[part].copy_(positive.to(g_pos.dtype))
             g_neg[part].copy_(negative.to(g_pos.dtype))

@@ -95,7 +95,7 @@ def as_programming(
 
 
 @functools.lru_cache(1024)
-def pulse_settings(m: Memristor, p: Programming, gain: float) -> PulseSettings:
+def pulse_settings(m: Memristor, p: Programming, gain: float, paired: bool) -> PulseSettings:
     """Returns the built-in device and controller as the kernels take them."""
     return PulseSettings(
         g_min=m.g_min,
@@ -128,7 +128,8 @@ def pulse_settings(m: Memristor, p: Programming, gain: float) -> PulseSettings:
         gain=gain,
         policy=POLICIES.index(p.policy),
         both=p.pair == "both",
-        recover=p.recover,
+        single=not paired,
+        recover=p.recover and paired,
         threshold=p.threshold,
         by_sign=p.by_sign,
         tolerance=p.tolerance,

@@ -188,15 +188,18 @@ def _worn(crossbar: Crossbar) -> Iterator[int]:
 
 
 def survey(crossbar: Crossbar, most: int = 20_000) -> tuple[Tensor, float]:
-    """The conductances (2, pairs) of a sample of the pairs, and the share that is saturated."""
+    """Returns the conductances (sides, pairs) of a sample, and the share that is saturated."""
     count = crossbar.g_pos.numel()
     # A prime stride visits every row and column evenly.
     pairs = torch.arange(min(count, most), device=crossbar.g_pos.device) * 1_000_000_007 % count
     pairs = pairs[crossbar.present().take(pairs)]
     g = torch.stack([crossbar.g_pos.take(pairs), crossbar.g_neg.take(pairs)])
+    g = g[: 1 + crossbar.paired]
     if crossbar.memristor.ideal or len(pairs) == 0:
         return g, 0.0
     devices = crossbar.devices(pairs)
     g = g.to(devices.low.device)
-    at_an_end = torch.minimum(g - devices.low, devices.high - g) <= 1e-6 * devices.high
-    return g, float(at_an_end.float().mean())
+    low, high = devices.low[: len(g)], devices.high[: len(g)]
+    # A single device at the bottom is a synapse that is not needed, and not one out of room.
+    room = torch.minimum(g - low, high - g) if crossbar.paired else high - g
+    return g, float((room <= 1e-6 * high).float().mean())

@@ -97,7 +97,7 @@ class Sensor:
         if not model.reads_noisily:
             variance = None
         elif not fused or crossbar.bank is not None or model.defines("read_deviation"):
-            variance = _variance(crossbar, gain * torch.stack([g_pos, g_neg]))
+            variance = read_variance(crossbar, gain * torch.stack([g_pos, g_neg]))
         if reading.output_range and isinstance(gain, Tensor):  # the factor follows the converter
             reading = dataclasses.replace(
                 reading, output_range=reading.output_range * float(gain) / crossbar.gain
@@ -128,7 +128,7 @@ def _members(crossbar: "Crossbar") -> Tensor:
     return torch.stack([crossbar.g_pos, crossbar.g_neg])[:, None]
 
 
-def _variance(crossbar: "Crossbar", sides: Tensor) -> Tensor:
+def read_variance(crossbar: "Crossbar", sides: Tensor) -> Tensor:
     """Returns that of each weight, from what each side adds. Each device has its own noise."""
     model = crossbar.memristor
     if crossbar.bank is None and not model.defines("read_deviation"):

@@ -49,28 +49,31 @@ class Description(NamedTuple):
     max_weight: float
     counts: list[int] | None
     ranges: list[float | None] | None  # of its converters, if they were calibrated
+    paired: bool
 
-    @property
-    def gain(self) -> float:
+    def weights_for(self, crossbar: "Crossbar", difference: Tensor) -> Tensor:
+        """Returns what another crossbar should hold for these stored values of G+ - G-."""
         fields = self.fields
-        return gain_of(
-            fields["g_min"], fields["g_max"], self.max_weight / fields.get("parallel", 1)
-        )
+        each = self.max_weight / fields.get("parallel", 1)
+        gain = gain_of(fields["g_min"], fields["g_max"], each) if self.paired else 1
+        return crossbar.carried_over(difference * gain, self.max_weight)
 
 
-def weights_in(state: Mapping[str, Tensor], prefix: str) -> Tensor:
-    """Returns what the crossbar with this prefix held, on whatever device."""
-    return (state[f"{prefix}g_pos"] - state[f"{prefix}g_neg"]) * decode(
-        state[f"{prefix}_extra_state"]
-    ).gain
+def weights_in(state: Mapping[str, Tensor], prefix: str, crossbar: "Crossbar") -> Tensor:
+    """Returns what the crossbar with this prefix held, on whatever device, for `crossbar`."""
+    difference = state[f"{prefix}g_pos"] - state[f"{prefix}g_neg"]
+    return decode(state[f"{prefix}_extra_state"]).weights_for(crossbar, difference)
 
 
-def encode(model: DeviceModel, max_weight: float, tally: Tensor, ranges: Any) -> Tensor:
+def encode(crossbar: "Crossbar", ranges: Any) -> Tensor:
     """Returns JSON as bytes, so that all of a state dict is tensors. Counting changes no size."""
-    description = {"format": FORMAT, "memristor": model.describe(), "max_weight": max_weight}
+    model, tally = crossbar.memristor, crossbar.tally
+    description = {"format": FORMAT, "memristor": model.describe()}
+    description["max_weight"] = crossbar.max_weight
     counts = [0] * len(tally) if tally.is_meta else tally.tolist()
     description["tally"] = " ".join(f"{count:019d}" for count in counts)
     description |= {"ranges": ranges} if ranges else {}
+    description |= {} if crossbar.paired else {"paired": False}
     return torch.tensor(list(json.dumps(description).encode()), dtype=torch.uint8, device="cpu")
 
 
@@ -82,14 +85,18 @@ def decode(state: Tensor) -> Description:
     device = stored["memristor"]
     path, fields = unpack(device) if is_reference(device) else ("Memristor", device)
     counts = list(map(int, stored["tally"].split())) if "tally" in stored else None
-    return Description(
-        path.rpartition(".")[2], fields, stored["max_weight"], counts, stored.get("ranges")
-    )
+    name, ranges, paired = path.rpartition(".")[2], stored.get("ranges"), stored.get("paired", True)
+    return Description(name, fields, stored["max_weight"], counts, ranges, paired)
 
 
 def restore(crossbar: "Crossbar", state: Tensor) -> None:
     """Runs after the buffers are loaded. Weights stored on another device are written anew."""
     found = decode(state)
+    if found.paired != crossbar.paired:
+        raise InputError(
+            "A resistive network has one device for each synapse, and other layers have two. "
+            "Load the state into the kind of network that it came from."
+        )
     crossbar.tally = torch.tensor(found.counts or [0] * len(Count), device=crossbar.g_pos.device)
     if found.counts is None:
         crossbar.tally[Count.UNCOUNTED] = crossbar.writes
@@ -102,7 +109,7 @@ def restore(crossbar: "Crossbar", state: Tensor) -> None:
             "program-and-verify.",
             stacklevel=3,
         )
-        crossbar.start_over((crossbar.g_pos - crossbar.g_neg).mul_(found.gain))
+        crossbar.start_over(found.weights_for(crossbar, crossbar.g_pos - crossbar.g_neg))
 
 
 def is_same_device(name: str, fields: dict[str, Any], own: DeviceModel) -> bool:

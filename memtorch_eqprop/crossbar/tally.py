@@ -96,4 +96,5 @@ def count_phases(
 
 def count_contrasts(wiring: Wiring, samples: int) -> None:
     """EqProp's request is a product for each of two phases, or one if the input is held."""
-    count_products(wiring.crossbar, samples * wiring.vectors * (1 if wiring.clamped else 2))
+    held = wiring.clamped and wiring.crossbar.driven
+    count_products(wiring.crossbar, samples * wiring.vectors * (1 if held else 2))

@@ -129,6 +129,11 @@ class Pairs:
 
     def pulse(self, count: Tensor, burst: int) -> None:
         """Sends and counts a burst. Each of a write has its own number, and so its own noise."""
+        if not (crossbar := self.write.crossbar).paired and count[1].any():
+            raise InputError(
+                f"{type(crossbar.scheme).__name__} pulses negative devices, and a resistive "
+                "network has none. Where write.crossbar.paired is false, pulse only positive ones."
+            )
         if self._by_row and self.write.halves:
             self.write.halves.add_row_by_row(self.index, count)
         if (parallel := self._model.parallel) > 1:

@@ -67,7 +67,8 @@ def conductances(model: nn.Module) -> Figure:
     row = figure.subplots(1, len(found), squeeze=False)[0]
     for axes, (name, crossbar) in zip(row, found.items(), strict=True):
         g, saturated = survey(crossbar)
-        axes.hist(list(g.cpu() * 1e6), bins=64, histtype="step", label=["G+", "G-"], log=True)
+        labels = ["G+", "G-"] if crossbar.paired else ["G"]
+        axes.hist(list(g.cpu() * 1e6), bins=64, histtype="step", label=labels, log=True)
         title = f"{name.rpartition('network.')[2]}: {saturated:.2%} saturated"
         axes.set(xlabel="Conductance (µS)", ylabel="Devices sampled", title=title)
         axes.legend()
@@ -79,7 +80,7 @@ def wear(model: nn.Module) -> Figure:
     figure = Figure(figsize=(6, 3.8), layout="constrained")
     axes = figure.subplots()
     for name, crossbar in crossbars(model).items():
-        pulses = crossbar.members()[1][..., crossbar.present()].cpu()
+        pulses = crossbar.members()[1][: 1 + crossbar.paired, ..., crossbar.present()].cpu()
         counts, devices = pulses.unique(return_counts=True)
         if not counts.any():
             continue

@@ -1,6 +1,11 @@
-"""Finds the outer products in EqProp's gradient, by watching how an energy uses its weights."""
+"""The difference of dE/dw between two rests, which is EqProp's gradient.
 
+Pulse trains need it as outer products. Those are found by watching how an energy uses its weights.
+"""
+
+import warnings
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 import torch
@@ -8,12 +13,77 @@ from torch import Tensor
 from torch.nn import functional
 from torch.overrides import TorchFunctionMode
 
+from memtorch_eqprop.learning.rule import Lesson
+from memtorch_eqprop.networks.base import EnergyNetwork
 from memtorch_eqprop.nn.products import of_convolution, of_linear, patches_of
+from memtorch_eqprop.ops.precision import widest_float
 from memtorch_eqprop.ops.settings import Products
 
 _MULTIPLY = (torch.matmul, torch.mm, Tensor.matmul, Tensor.mm, Tensor.__matmul__)
 _TURNS = ("TBackward0", "PermuteBackward0", "TransposeBackward0")
 _COPIES = ("ToCopyBackward0", "CloneBackward0")
+
+
+def rises(
+    network: EnergyNetwork,
+    lesson: Lesson,
+    needed: Sequence[bool],
+    pulled: Sequence[Tensor],
+    base: Sequence[Tensor],
+    scale: float,
+) -> list[Tensor | None]:
+    """Returns the gradients of scale * (E(pulled) - E(base)), summed over the samples, for the
+    input and then for each synapse. Those that are not `needed` may be None."""
+    own = network.contrasts(lesson.input, pulled, base)
+    if own is None:
+        return _by_autograd(network, lesson, needed, pulled, base, scale)
+    found: list[Tensor | None] = [None] * len(needed)
+    if needed[0]:
+        only_input = [True, *[False] * len(own)]
+        found[0] = _by_autograd(network, lesson, only_input, pulled, base, scale)[0]
+    for number, products in enumerate(each.times(scale) for each in own):
+        if needed[number + 1]:
+            found[number + 1] = products.dense()
+            if lesson.notes and (note := lesson.notes[number]):
+                note(products)
+    return found
+
+
+def _by_autograd(
+    network: EnergyNetwork,
+    lesson: Lesson,
+    needed: Sequence[bool],
+    pulled: Sequence[Tensor],
+    base: Sequence[Tensor],
+    scale: float,
+) -> list[Tensor | None]:
+    given = [lesson.input, *lesson.synapses]
+    if network.state_unit != 1:  # the inputs' energy is then so large that its rise would be lost
+        wide = widest_float(lesson.input.device)
+        given, pulled, base = ([t.to(wide) for t in each] for each in (given, pulled, base))
+    leaves = [t.detach().requires_grad_(n) for t, n in zip(given, needed, strict=True)]
+    input, *synapses = leaves
+    notes = {w: note for w, note in zip(synapses, lesson.notes, strict=False) if note}
+    with torch.enable_grad(), Watcher(list(notes)) if notes else nullcontext() as watcher:
+        rise = network.energy(input, synapses, pulled) - network.energy(input, synapses, base)
+        slope = rise.sum() * scale
+    uses = [use for use in (watcher.uses if watcher else ()) if use.weight.requires_grad]
+    wanted = [*(leaf for leaf in leaves if leaf.requires_grad), *(use.output for use in uses)]
+    found = dict(zip(wanted, torch.autograd.grad(slope, wanted, allow_unused=True), strict=True))
+    for weight, note in notes.items():
+        own = [use for use in uses if use.weight is weight and found[use.output] is not None]
+        if own:
+            terms = [use.terms(found[use.output]) for use in own]
+            found[weight] = noted(terms, found[weight], note)
+    for number, synapse in enumerate(synapses):
+        if synapse.requires_grad and found[synapse] is None:
+            warnings.warn(
+                f"{type(network).__name__}.energy does not use synapses[{number}], which "
+                "therefore cannot learn. Compute with the synapses, and not with the layers.",
+                stacklevel=1,
+            )
+    originals = zip(leaves, (lesson.input, *lesson.synapses), strict=True)
+    return [torch.zeros_like(t) if found.get(n) is None else found[n].to(t) for n, t in originals]
 
 
 class Use(NamedTuple):

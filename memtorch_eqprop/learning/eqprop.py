@@ -1,9 +1,7 @@
 """Equilibrium propagation (Scellier and Bengio 2017; Zoppo et al. 2020, eqs. 15-19)."""
 
 import dataclasses
-import warnings
 from collections.abc import Sequence
-from contextlib import nullcontext
 from functools import partial
 from typing import ClassVar, Literal, get_args
 
@@ -12,10 +10,10 @@ from torch import Tensor
 
 from memtorch_eqprop._errors import InputError, check_choice, check_number
 from memtorch_eqprop.crossbar import tally
-from memtorch_eqprop.learning.contrasts import Watcher, noted
+from memtorch_eqprop.learning.contrasts import rises
 from memtorch_eqprop.learning.rule import Lesson, Rule
 from memtorch_eqprop.learning.training import train
-from memtorch_eqprop.networks import Solver
+from memtorch_eqprop.networks import ResistiveNetwork, Solver
 from memtorch_eqprop.networks.base import EnergyNetwork, per_layer
 from memtorch_eqprop.networks.solver import MAX_STEPS
 from memtorch_eqprop.nn.module import MemristiveModule
@@ -84,9 +82,7 @@ class EqProp(Rule):
 
     def gradients(self, lesson: Lesson, needed: Sequence[bool]) -> Sequence[Tensor | None]:
         network, solver, free = self.network, self._nudged_solver(), lesson.free.states
-        given = lesson.input, *lesson.synapses
-        leaves = [t.detach().requires_grad_(n) for t, n in zip(given, needed, strict=True)]
-        input, *synapses = leaves
+        input, synapses = lesson.input.detach(), [w.detach() for w in lesson.synapses]
         nudge = float(self._nudges(1))
         # The target whose squared error has this gradient, if the loss is a mean over the batch.
         target = free[-1] - len(input) * lesson.gradient
@@ -98,28 +94,8 @@ class EqProp(Rule):
 
         pulled = rest(nudge)
         base, span = (rest(-nudge), 2 * nudge) if self.estimator == "centred" else (free, nudge)
-        notes = {w: note for w, note in zip(synapses, lesson.notes, strict=False) if note}
-        with torch.enable_grad(), Watcher(list(notes)) if notes else nullcontext() as watcher:
-            rise = network.energy(input, synapses, pulled) - network.energy(input, synapses, base)
-            slope = rise.mean() / span
-        uses = [use for use in (watcher.uses if watcher else ()) if use.weight.requires_grad]
-        wanted = [*(leaf for leaf in leaves if leaf.requires_grad), *(use.output for use in uses)]
-        found = dict(
-            zip(wanted, torch.autograd.grad(slope, wanted, allow_unused=True), strict=True)
-        )
-        for weight, note in notes.items():
-            own = [use for use in uses if use.weight is weight and found[use.output] is not None]
-            if own:
-                terms = [use.terms(found[use.output]) for use in own]
-                found[weight] = noted(terms, found[weight], note)
-        for number, synapse in enumerate(synapses):
-            if synapse.requires_grad and found[synapse] is None:
-                warnings.warn(
-                    f"{type(network).__name__}.energy does not use synapses[{number}], which "
-                    "therefore cannot learn. Compute with the synapses, and not with the layers.",
-                    stacklevel=1,
-                )
-        return [torch.zeros_like(t) if found.get(t) is None else found[t] for t in leaves]
+        scale = 1 / (len(input) * span * network.energy_unit)
+        return rises(network, lesson, needed, pulled, base, scale)
 
     @torch.no_grad()
     @takes_arrays
@@ -129,8 +105,8 @@ class EqProp(Rule):
         """Trains on many minibatches, in this process alone.
 
         The result is that of a loop over the minibatches with `in_situ` SGD on the mean of
-        |output - target|^2 / 2. For a `HopfieldNetwork` without drift, wires or tiles, it is one
-        native call. A layer whose weight is frozen does not learn.
+        |output - target|^2 / 2. For a `HopfieldNetwork` or a `ResistiveNetwork`, that is usually
+        one native call. A layer whose weight is frozen does not learn.
 
         Args:
             input: Of shape (samples, inputs), taken in this order.
@@ -172,7 +148,8 @@ class EqProp(Rule):
 
     def _nudged_solver(self) -> Solver:
         solver = self.network.solver
-        if self.nudge >= 1 and self.estimator != "one-sided" and solver.method == "sweep":
+        pushes = self.estimator != "one-sided" and not isinstance(self.network, ResistiveNetwork)
+        if self.nudge >= 1 and pushes and solver.method == "sweep":
             raise InputError(
                 f"With a nudge of -{self.nudge:g} a sweep finds no minimum. "
                 "Use a nudge below 1, the one-sided estimator or Euler steps."

@@ -10,12 +10,13 @@ from torch import Tensor
 from memtorch_eqprop._errors import InputError
 from memtorch_eqprop.crossbar import dispatch, tally
 from memtorch_eqprop.learning.losses import Loss, squared_error
-from memtorch_eqprop.networks import HopfieldNetwork
+from memtorch_eqprop.networks import HopfieldNetwork, ResistiveNetwork
 from memtorch_eqprop.networks.base import check_batch
 from memtorch_eqprop.networks.recurrent import RecurrentNetwork
 from memtorch_eqprop.nn.module import MemristiveModule
 from memtorch_eqprop.ops.hopfield import train_eqprop
 from memtorch_eqprop.ops.recurrent import descend
+from memtorch_eqprop.ops.resistive import train_resistive
 from memtorch_eqprop.ops.settings import Form
 
 Result = tuple[Tensor, Tensor, Tensor]
@@ -37,7 +38,8 @@ def choose(
     network = rule.network
     layers = [m for m in network.modules() if isinstance(m, MemristiveModule)]
     own = [{(rates or {}).get(p, 0) * p.requires_grad for p in a.parameters()} for a in layers]
-    layered, recurrent = isinstance(network, HopfieldNetwork), isinstance(network, RecurrentNetwork)
+    resistive, recurrent = (isinstance(network, k) for k in (ResistiveNetwork, RecurrentNetwork))
+    layered = resistive or isinstance(network, HopfieldNetwork)
     kinds = {(type(a.crossbar.scheme), a.crossbar.takes_products) for a in layers}
     obstacles = {
         f"a {type(network).__name__} has no kernel": not (layered or recurrent),
@@ -47,6 +49,8 @@ def choose(
         "a weight and its bias learn at different rates": any(len(r) > 1 for r in own),
         f"this {type(rule).__name__} has no kernel": recurrent and not rule.has_recurrent_kernel,
         "the layers' update schemes are of different kinds": len(kinds) > 1,
+        "a resistive network's kernel has no read noise or Euler steps": resistive
+        and (network.solver.method == "euler" or any(a.crossbar.analog for a in layers)),
         "a layer has a mask, symmetry or a start state": layered
         and (
             start is not None
@@ -59,7 +63,7 @@ def choose(
         "training", rule, like, unless=reason, layered=layered
     ):
         return None
-    kernel = _layered if layered else partial(_recurrent, start=start)
+    kernel = _resistive if resistive else _layered if layered else partial(_recurrent, start=start)
     return partial(kernel, rule, input, target.to(like.dtype), [min(rate) for rate in own])
 
 
@@ -92,15 +96,45 @@ def _layered(rule: Any, input: Tensor, target: Tensor, rates: list[float], size:
         if crossbar.analog:
             crossbar.reads += phases * len(nudges)
             crossbar.read_energy += energy
-    for layer, rate in zip(network.layers, rates, strict=True):
-        if rate or not layer.crossbar.takes_products:
-            layer.crossbar.wrote(len(nudges))
-        layer.refresh()
-    _count(rule, steps, phases)
-    if failed >= 0:
-        raise InputError(f"Layer 'layers.{failed}' {_NOT_FINITE} the learning rate or the nudge.")
+    _conclude(rule, rates, len(nudges), steps, failed)
     free.report(residual)
     return output, steps[0], residual
+
+
+def _resistive(rule: Any, input: Tensor, target: Tensor, rates: list[float], size: int) -> Result:
+    network, unit = rule.network, rule.network.state_unit
+    network.check_voltage(sources := network.sources(input))
+    check_batch("The target", target, network.sizes[-1], len(input))
+    nudges, arrays = rule._nudges(-(-len(input) // size)), [a.crossbar for a in network.layers]
+    output, residual, steps, watts, failed = train_resistive(
+        sources,
+        target * unit,
+        nudges,
+        size,
+        [crossbar.state() for crossbar in arrays],
+        [rate / network.energy_unit for rate in rates],
+        rule.estimator == "centred",
+        network.dynamics(network.solver),
+        network.dynamics(rule._nudged_solver()),
+        network.layers[-1].load if network.nudging == "current" else 0,
+        bool(arrays[0].reading.voltage),
+    )
+    for crossbar, total in zip(arrays, watts, strict=True):
+        crossbar.read_energy += crossbar.reading.duration * total
+    _conclude(rule, rates, len(nudges), steps, failed)
+    network.solver.report(residual := residual / unit)
+    return output / unit, steps[0], residual
+
+
+def _conclude(rule: Any, rates: list[float], writes: int, steps: Tensor, failed: int) -> None:
+    """Counts what one of EqProp's kernels has done to a stack of layers."""
+    for layer, rate in zip(rule.network.layers, rates, strict=True):
+        if rate or not layer.crossbar.takes_products:
+            layer.crossbar.wrote(writes)
+        layer.refresh()
+    _count(rule, steps, 3 if rule.estimator == "centred" else 2)
+    if failed >= 0:
+        raise InputError(f"Layer 'layers.{failed}' {_NOT_FINITE} the learning rate or the nudge.")
 
 
 def _count(rule: Any, steps: Tensor, phases: int) -> None:

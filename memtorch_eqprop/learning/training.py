@@ -14,7 +14,7 @@ from memtorch_eqprop.learning import fused
 from memtorch_eqprop.learning.losses import Loss, squared_error
 from memtorch_eqprop.learning.rule import Rule
 from memtorch_eqprop.nn.module import MemristiveModule
-from memtorch_eqprop.nn.optim import distinct_layers, require_plain_sgd
+from memtorch_eqprop.nn.optim import check_rates, distinct_layers, rates_of, require_plain_sgd
 
 Rates = Mapping[Tensor, float]  # of plain SGD, by parameter
 
@@ -55,11 +55,12 @@ def train(
     """
     check_number("batch_size", batch_size, 1, whole=True)
     rates = _plain_rates(optimizer)
-    known = rates or {p for g in getattr(optimizer, "param_groups", ()) for p in g["params"]}
+    known = rates_of(optimizer) if isinstance(optimizer, Optimizer) else optimizer
     parameters = [p for p in rule.parameters() if p.requires_grad and p in known]
     layers = dict(distinct_layers(rule.network).values())
     if isinstance(optimizer, Optimizer):
         require_plain_sgd(optimizer, layers)
+    check_rates(known, layers)
     for layer in layers.values():
         layer.write()
     if kernel := fused.choose(rule, input, target, rates, loss, start, shared):
@@ -128,7 +129,7 @@ def _plain_rates(optimizer: Optimizer | Rates) -> Rates | None:
     hooked = optimizer._optimizer_step_pre_hooks or optimizer._optimizer_step_post_hooks
     if type(optimizer) is not SGD or hooked or any(g[key] for g in groups for key in extras):
         return None
-    return {parameter: float(group["lr"]) for group in groups for parameter in group["params"]}
+    return rates_of(optimizer)
 
 
 def _error(loss: Loss, output: Tensor, target: Tensor) -> Tensor:

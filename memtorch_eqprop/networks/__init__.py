@@ -9,6 +9,7 @@ from memtorch_eqprop.networks.kuramoto import KuramotoNetwork
 from memtorch_eqprop.networks.memories import GradientNetwork, PiecewiseNetwork, RateNetwork
 from memtorch_eqprop.networks.oscillators import van_der_pol
 from memtorch_eqprop.networks.reservoir import Reservoir
+from memtorch_eqprop.networks.resistive import ResistiveNetwork
 from memtorch_eqprop.networks.solver import Relaxation, Solver
 
 __all__ = [
@@ -22,6 +23,7 @@ __all__ = [
     "RateNetwork",
     "Relaxation",
     "Reservoir",
+    "ResistiveNetwork",
     "Solver",
     "TemporalProjection",
     "find_equilibria",

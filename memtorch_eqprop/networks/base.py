@@ -18,7 +18,7 @@ from memtorch_eqprop.networks.solver import Relaxation, Solver
 from memtorch_eqprop.nn.module import MemristiveModule
 from memtorch_eqprop.nn.settings import Configured, anything
 from memtorch_eqprop.ops.arrays import takes_arrays
-from memtorch_eqprop.ops.settings import Dynamics
+from memtorch_eqprop.ops.settings import Dynamics, Products
 
 
 def _check_solver(name: str, value: Any) -> None:
@@ -173,9 +173,14 @@ class EnergyNetwork(Network):
             if len(bounds) != len(first):
                 raise InputError(f"{name} has {len(first)} states. Give bounds for each of them.")
 
+            unit = self.state_unit
+            bounds = [(low / unit, high / unit) for low, high in bounds]
+            if (held := self._held(first, target, nudge)) is not None:
+                bounds[-1] = held / unit, held / unit
+
             def total(free: Sequence[Tensor]) -> Tensor:
-                states = self._completed(free)
-                energy = self.energy(input, synapses, states)
+                states = self._completed([unit * state for state in free])
+                energy = self.energy(input, synapses, states) / self.energy_unit
                 if energy.shape != (len(input),):
                     raise InputError(
                         f"{name}.energy must have the shape ({len(input)},), with a value for each "
@@ -186,10 +191,40 @@ class EnergyNetwork(Network):
                 if target.shape != states[-1].shape:
                     wanted, got = tuple(states[-1].shape), tuple(target.shape)
                     raise InputError(f"The target must have shape {wanted}, not {got}.")
-                return energy + nudge / 2 * (states[-1] - target).square().flatten(1).sum(1)
+                return energy + nudge * self._cost(states[-1], first, target).flatten(1).sum(1)
 
-            free, steps, residual = minimise(total, [s.clone() for s in first], bounds, solver)
-        return Relaxation(tuple(self._completed(free)), steps, residual, solver.report(residual))
+            free, steps, residual = minimise(total, [s / unit for s in first], bounds, solver)
+            states = self._completed([unit * state for state in free])
+        return Relaxation(tuple(states), steps, residual, solver.report(residual))
+
+    @property
+    def state_unit(self) -> float:
+        """The size of a state that stands for an output of 1, if states have a physical unit."""
+        return 1.0
+
+    @property
+    def energy_unit(self) -> float:
+        """The same for the energy. A nudge is measured in it."""
+        return 1.0
+
+    def measure(self, input: Tensor, states: Sequence[Tensor]) -> dict[str, Tensor]:
+        """Returns any figures of its own for each sample, which a task logs by their names."""
+        return {}
+
+    def contrasts(
+        self, input: Tensor, pulled: Sequence[Tensor], base: Sequence[Tensor]
+    ) -> list[Products] | None:
+        """Returns, for each synapse, the rise of dE/dw from one rest to the other, summed over the
+        samples. With None, EqProp finds that by autograd."""
+        return None
+
+    def _cost(self, output: Tensor, start: Sequence[Tensor], target: Tensor) -> Tensor:
+        """Returns what a nudge of 1 adds to the energy, for each output."""
+        return (output - target).square() / 2
+
+    def _held(self, start: Sequence[Tensor], target: Tensor | None, nudge: float) -> Tensor | None:
+        """Returns where the last layer is clamped, if it is nudged in that way."""
+        return None
 
     def _completed(self, free: Sequence[Tensor]) -> Sequence[Tensor]:
         """Adds any states that are functions of those that relax."""

@@ -1,4 +1,4 @@
-"""Builds a user's own energy network for a task."""
+"""Builds an energy network for a task, from its name or a user's own class."""
 
 import inspect
 import warnings
@@ -7,15 +7,17 @@ from typing import Any
 
 from torch import nn
 
-from memtorch_eqprop._classes import find_class, path_of, unpack
-from memtorch_eqprop._errors import InputError
+from memtorch_eqprop._classes import find_class, is_built_in, path_of, unpack
+from memtorch_eqprop._errors import InputError, check_choice
 from memtorch_eqprop.crossbar.programming import as_programming
 from memtorch_eqprop.crossbar.reading import as_reading
 from memtorch_eqprop.networks.base import EnergyNetwork
 from memtorch_eqprop.networks.hopfield import HopfieldNetwork
+from memtorch_eqprop.networks.resistive import ResistiveNetwork
 from memtorch_eqprop.networks.solver import Solver
 from memtorch_eqprop.nn.module import MemristiveModule
 
+NETWORKS = {"resistive": path_of(ResistiveNetwork)}
 # What a task hands to a network, besides its sizes.
 OPTIONS = tuple(inspect.signature(HopfieldNetwork).parameters)[1:]
 _MEANINGS: dict[str, Any] = {"programming": as_programming, "reading": as_reading}
@@ -23,12 +25,15 @@ _MEANINGS["solver"] = lambda solver: solver or Solver()
 
 
 def build_network(
-    network: type | Mapping[str, Any], sizes: Sequence[int], **options: Any
+    network: type | Mapping[str, Any] | str, sizes: Sequence[int], **options: Any
 ) -> EnergyNetwork:
     """Calls the class with the sizes, from input to output, and the options that it takes.
 
-    `network` is the class, or its `class_path` with any `init_args` of its own.
+    `network` is a name, the class, or its `class_path` with any `init_args` of its own.
     """
+    if isinstance(network, str):
+        check_choice("network", network, NETWORKS)
+        network = {"class_path": NETWORKS[network]}
     path, own = (path_of(network), {}) if isinstance(network, type) else unpack(network)
     kind: Any = network if isinstance(network, type) else find_class(path, EnergyNetwork)
     if not issubclass(kind, EnergyNetwork) or inspect.isabstract(kind):
@@ -48,7 +53,7 @@ def build_network(
         if meaning(options.pop(name)) != meaning(usual[name].default):
             warnings.warn(
                 f"model.{name} has no effect on {kind.__name__}, which has no such argument. "
-                "Add that.",
+                + ("Remove it." if is_built_in(kind) else "Add that."),
                 stacklevel=2,
             )
     return kind(list(sizes), **options | own)

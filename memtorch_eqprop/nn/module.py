@@ -69,6 +69,14 @@ class MemristiveModule(Configured):
             weight.layer = self  # type: ignore[attr-defined]  # by which a rule finds the ledger
         return weight
 
+    @property
+    def rate_unit(self) -> float:
+        """What an ordinary learning rate of SGD must be multiplied by, for its weights' unit."""
+        return 1.0
+
+    def check_rate(self, rate: float) -> None:
+        """Warns of a learning rate that cannot be meant for weights in its unit."""
+
     def report_unsent(self) -> None:
         """Warns if `weight` has been changed since the last write."""
         check_weight(self.weight, self.crossbar.baseline, self.crossbar.seed)

@@ -36,6 +36,7 @@ def in_situ(optimizer: AnyOptimizer, model: nn.Module) -> AnyOptimizer:
     _check_optimizer(optimizer, model, list(layers))
     _refuse_averaging(model)
     require_plain_sgd(optimizer, dict(layers.values()))
+    check_rates(rates_of(optimizer), dict(layers.values()))
 
     def write(*_: Any) -> None:
         trained = {weight for group in optimizer.param_groups for weight in group["params"]}
@@ -103,6 +104,16 @@ def require_plain_sgd(optimizer: Optimizer, layers: Mapping[str, MemristiveModul
                 raise InputError(
                     f"Layer '{name}': {refusal(layer.crossbar.scheme, f'a step of {kind}')}"
                 )
+
+
+def rates_of(optimizer: Optimizer) -> dict[Tensor, float]:
+    groups = optimizer.param_groups
+    return {p: float(group.get("lr") or 0) for group in groups for p in group["params"]}
+
+
+def check_rates(rates: Mapping[Tensor, float], layers: Mapping[str, MemristiveModule]) -> None:
+    for layer in layers.values():
+        layer.check_rate(rates.get(layer.weight, 0))
 
 
 def _refuse_averaging(model: nn.Module) -> None:

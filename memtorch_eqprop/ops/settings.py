@@ -43,6 +43,7 @@ class PulseSettings(NamedTuple):
     gain: float  # weight per siemens
     policy: int
     both: bool
+    single: bool  # whether the negative devices are missing
     recover: bool
     threshold: float
     by_sign: bool

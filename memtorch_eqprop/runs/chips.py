@@ -59,7 +59,7 @@ class Survey(NamedTuple):
         from the checkpoint's `state`, so that no write's errors are added to another's."""
         own = set(weight_arrays(task.hardware()).values())
         weights = {
-            crossbar: stored.weights_in(state, _source(task, name)).to(crossbar.g_pos)
+            crossbar: stored.weights_in(state, _source(task, name), crossbar).to(crossbar.g_pos)
             for name, crossbar in task.named_modules()
             if crossbar in own
         }

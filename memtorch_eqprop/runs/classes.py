@@ -10,6 +10,7 @@ import yaml
 from memtorch_eqprop._classes import is_reference
 from memtorch_eqprop._errors import InputError
 from memtorch_eqprop.crossbar.programming import SCHEMES
+from memtorch_eqprop.networks.custom import NETWORKS
 
 PARTS = ("model", "data", "model.memristor", "model.programming", "model.network")
 _DOTTED = re.compile(r"[^\W\d]\w*(\.[^\W\d]\w*)+")
@@ -20,13 +21,16 @@ _IMPORTING = re.compile(
 )
 
 
-def as_reference(value: Any) -> Mapping[str, Any] | None:
-    """Returns {class_path: ...} if that is what the value means, as YAML or as a dotted name."""
+def as_reference(value: Any, part: str = "") -> Mapping[str, Any] | None:
+    """Returns {class_path: ...} if that is what the value means, as YAML, a dotted name or the
+    name of a built-in network."""
     if isinstance(value, str) and value.lstrip().startswith("{") and "class_path" in value:
         try:
             value = yaml.safe_load(value)
         except yaml.YAMLError:
             raise InputError(f"{value} is not valid YAML. Close its braces and quotes.") from None
+    if part == "model.network" and isinstance(value, str) and value in NETWORKS:
+        return {"class_path": NETWORKS[value]}
     if isinstance(value, str) and _DOTTED.fullmatch(value):
         return None if value.lower().endswith((".yaml", ".yml")) else {"class_path": value}
     return value if is_reference(value) else None
@@ -60,7 +64,7 @@ def take_from_flags(flags: list[str]) -> tuple[dict[str, Any], list[str]]:
         key, equals, value = flag.partition("=")
         part = key.removeprefix("--").removesuffix(".class_path")
         value = value if equals else "".join(pending[:1])
-        if key.startswith("--") and part in PARTS and (reference := as_reference(value)):
+        if key.startswith("--") and part in PARTS and (reference := as_reference(value, part)):
             named[part], pending = reference, pending[not equals :]
             continue
         for part in PARTS:

@@ -103,6 +103,8 @@ def _cause(task: Task, written: list[Crossbar], dead: bool, saturated: bool, fel
     rate = (
         "the learning rate is too high" if "learning_rate" in given else "the updates are too large"
     )
+    if any(not crossbar.paired for crossbar in written):
+        return f"{rate}, or the network's gain does not suit the devices' on/off ratio."
     if any(not crossbar.pulses.any() for crossbar in real):
         return (
             "a layer got no pulse, as its requests stay below one step. Lower max_weight, or raise "

@@ -83,7 +83,7 @@ class RunFolder:
             self.draw(trainer, task, spent)
 
         rows = {
-            key: f"{value:.4f}"
+            key: f"{value:.3g} W" if key.endswith("/power") else f"{value:.4f}"
             for key, value in self.metrics.items()
             if key.startswith(f"{split}/")
             and key.split("/")[1] not in ("error", "cost", "residual")

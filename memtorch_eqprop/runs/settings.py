@@ -71,7 +71,7 @@ class Settings:
             elif key == "python_path":
                 if source != self.checkpoint:
                     self._look_in(*(value if isinstance(value, list) else [value]))
-            elif key in _GROUPS or (key in classes.PARTS and classes.as_reference(value)):
+            elif key in _GROUPS or (key in classes.PARTS and classes.as_reference(value, key)):
                 self.update(self._expand(key, value, source), source, f"{key}.")
             else:
                 if key in (f"data.{name}" for name in FILES):
@@ -97,7 +97,7 @@ class Settings:
             return vars(as_prices(_beside(source, value)))
         if key == "model.programming":
             value = classes.named_scheme(value)
-        if key in classes.PARTS and (reference := classes.as_reference(value)):
+        if key in classes.PARTS and (reference := classes.as_reference(value, key)):
             path, fields = unpack(reference)
             self._choose(key, path, source)
             if key == "model.memristor" and "preset" in fields:

@@ -46,9 +46,9 @@ _NESTING = ("trainer.", "optimizer", "lr_scheduler")  # options that can hold a 
 _HOME_FLAGS = ("--trainer.default_root_dir=~", *(f"--data.{name}=~" for name in FILES))
 
 
-def prepare(settings: Settings) -> "RecipeCLI":
-    """Reads the data and builds the task as `fit` would, but neither trains nor saves."""
-    return run("fit", "", settings, _Prepared)
+def prepare(settings: Settings, command: str = "fit") -> "RecipeCLI":
+    """Reads the data and builds the task as fit or test would, but neither runs nor saves."""
+    return run(command, "", settings, _Prepared)
 
 
 def run(
@@ -340,6 +340,8 @@ class _Prepared(RecipeCLI):
 
     def fit(self, **kwargs: Any) -> None:
         self._scratch.cleanup()
+
+    test = fit
 
 
 def _expanded(value: Any) -> Any:

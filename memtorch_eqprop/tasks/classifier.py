@@ -47,7 +47,7 @@ class EqPropClassifier(SupervisedTask):
         shape: Of one input. For convolutions it is (channels, height, width).
         loss: squared-error, or cross-entropy, which has no fused kernel.
         padding: The zeros that are added on each side of a convolution's input.
-        network: A subclass of EnergyNetwork, in place of the Hopfield network.
+        network: resistive, or a subclass of EnergyNetwork, in place of the Hopfield network.
     """
 
     from_data = ("classes", "shape")
@@ -75,7 +75,7 @@ class EqPropClassifier(SupervisedTask):
         shape: tuple[int, ...] = (1, SIDE, SIDE),
         loss: Literal["squared-error", "cross-entropy"] = "squared-error",
         padding: int = 0,
-        network: type | Mapping[str, Any] | None = None,
+        network: type | Mapping[str, Any] | str | None = None,
     ) -> None:
         super().__init__()
         options: dict[str, Any] = {

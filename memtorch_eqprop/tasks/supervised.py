@@ -1,7 +1,5 @@
 """What the tasks that learn from labelled examples by equilibrium propagation share."""
 
-import csv
-import io
 import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -12,7 +10,8 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from memtorch_eqprop._errors import InputError, check_choice, check_number
-from memtorch_eqprop._files import as_cell, write_text
+from memtorch_eqprop._files import write_csv
+from memtorch_eqprop.crossbar.report import crossbars
 from memtorch_eqprop.data.examples import ExampleData, Examples
 from memtorch_eqprop.data.images import ImageBlock
 from memtorch_eqprop.drawing import figures
@@ -21,13 +20,14 @@ from memtorch_eqprop.learning.losses import LOSSES
 from memtorch_eqprop.networks import HopfieldNetwork
 from memtorch_eqprop.networks.base import EnergyNetwork, per_layer
 from memtorch_eqprop.networks.custom import build_network, parameter_groups
+from memtorch_eqprop.nn.module import MemristiveModule
 from memtorch_eqprop.tasks import batches
 from memtorch_eqprop.tasks.rates import Schedule
 from memtorch_eqprop.tasks.task import SPLITS, Task, each
 
 
 def dense_network(
-    network: type | Mapping[str, Any] | None, sizes: list[int], **options: Any
+    network: type | Mapping[str, Any] | str | None, sizes: list[int], **options: Any
 ) -> EnergyNetwork:
     if network is None:
         return HopfieldNetwork(sizes, **options)
@@ -39,6 +39,7 @@ class SupervisedTask(Task):
 
     takes_optimizer = True
     reported = Task.reported + each(SPLITS, "accuracy", "error", "cost", "residual")
+    reported += each(("val", "test"), "power")
     at_once: int | None = None  # how many examples relax together when they are only scored
 
     def assemble(
@@ -56,11 +57,15 @@ class SupervisedTask(Task):
         self.rates = per_layer("learning_rate", learning_rate, len(parameter_groups(rule.network)))
         for rate in self.rates:
             check_number("learning_rate", rate, 0)
+        if any(c.analog and not c.paired for c in crossbars(rule).values()):
+            self.at_once = 100  # these share one draw of a resistive network's read noise
         self.decay, self.loss = decay, LOSSES[loss]
         self.tested: list[tuple[Tensor, Tensor]] = []  # the answers, and what they should be
 
     def schedule(self) -> Schedule:
-        return Schedule(parameter_groups(self.rule.network), self.rates, self.decay)
+        layers = (m for m in self.rule.network.modules() if isinstance(m, MemristiveModule))
+        rates = [rate * layer.rate_unit for rate, layer in zip(self.rates, layers, strict=True)]
+        return Schedule(parameter_groups(self.rule.network), rates, self.decay)
 
     def goal(self, labels: Tensor) -> Tensor:
         """The outputs that stand for these labels."""
@@ -100,24 +105,29 @@ class SupervisedTask(Task):
 
     def validation_step(self, block: Any) -> None:
         inputs, labels, _ = self.unpack(block)
-        self.score("val", labels, *self.recall(inputs))
+        self.score("val", labels, *self.recall(inputs, "val"))
 
     def on_test_start(self) -> None:
         self.tested = []
 
     def test_step(self, block: Any) -> None:
         inputs, labels, _ = self.unpack(block)
-        output, residual = self.recall(inputs)
+        output, residual = self.recall(inputs, "test")
         self.score("test", labels, output, residual)
         self.tested.append((self.answer(output).cpu(), labels.cpu()))
 
     def predict_step(self, block: Any) -> Tensor:
         return self.answer(self.recall(self.unpack(block, labelled=False)[0])[0])
 
-    def recall(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
-        """Returns the free outputs and their residuals."""
-        parts = inputs.split(self.at_once or len(inputs))
-        rests = [(free.output, free.residual) for free in map(self.rule.network.relax, parts)]
+    def recall(self, inputs: Tensor, split: str | None = None) -> tuple[Tensor, Tensor]:
+        """Returns the free outputs and their residuals. For a split, it logs what the network
+        measures of itself."""
+        network, rests = self.rule.network, []
+        for part in inputs.split(self.at_once or len(inputs)):
+            free = network.relax(part)
+            rests.append((free.output, free.residual))
+            for name, values in network.measure(part, free.states).items() if split else ():
+                self.log_mean(f"{split}/{name}", values)
         output, residual = map(torch.cat, zip(*rests, strict=True))
         return output, residual
 
@@ -140,10 +150,8 @@ class SupervisedTask(Task):
         answers, data = torch.cat(blocks).tolist(), self.own_data
         names = data.names if data else {"example": range(len(answers))}
         cells = map(data.decode if data else str, answers)
-        table = csv.writer(text := io.StringIO(), lineterminator="\n")
-        for row in ([*names, "predicted"], *zip(*names.values(), cells, strict=False)):
-            table.writerow(as_cell(str(cell)) for cell in row)
-        write_text(folder / "predictions.csv", text.getvalue())
+        rows = [[*names, "predicted"], *zip(*names.values(), cells, strict=False)]
+        write_csv(folder / "predictions.csv", rows)
         return folder / "predictions.csv"
 
     def figures(self) -> dict[str, Figure]:

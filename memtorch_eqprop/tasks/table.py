@@ -42,7 +42,7 @@ class TablePredictor(SupervisedTask):
         learning_rate: For all layers or for each.
         decay: What the learning rates are multiplied by after each epoch.
         loss: squared-error, or for classes cross-entropy, which has no fused kernel.
-        network: A subclass of EnergyNetwork, in place of the Hopfield network.
+        network: resistive, or a subclass of EnergyNetwork, in place of the Hopfield network.
     """
 
     from_data = ("inputs", "classes")
@@ -67,7 +67,7 @@ class TablePredictor(SupervisedTask):
         learning_rate: float | list[float] = 0.1,
         decay: float = 1.0,
         loss: Literal["squared-error", "cross-entropy"] = "squared-error",
-        network: type | Mapping[str, Any] | None = None,
+        network: type | Mapping[str, Any] | str | None = None,
     ) -> None:
         super().__init__()
         if classes is None and loss == "cross-entropy":

@@ -268,7 +268,7 @@ class Task(LightningModule):
             name = name.rpartition("network.")[2]
             self.log(f"saturated/{name}", saturated)
             if isinstance(self.logger, TensorBoardLogger) and conductances.numel():
-                for side, g in zip(("g_pos", "g_neg"), conductances, strict=True):
+                for side, g in zip(("g_pos", "g_neg"), conductances, strict=False):
                     tag = f"microsiemens/{name}/{side}"
                     self.logger.experiment.add_histogram(tag, g * 1e6, self.global_step, "auto")
         for name, value in self.trainer.callback_metrics.items():

@@ -11,7 +11,7 @@ from optuna.distributions import BaseDistribution, CategoricalDistribution, Floa
 from memtorch_eqprop.crossbar import Crossbar, TikiTaka
 from memtorch_eqprop.crossbar.report import crossbars
 from memtorch_eqprop.data.blocks import Blocks
-from memtorch_eqprop.networks import HopfieldNetwork
+from memtorch_eqprop.networks import HopfieldNetwork, ResistiveNetwork
 from memtorch_eqprop.nn.module import MemristiveModule, usual_max_weight
 from memtorch_eqprop.tasks import SequenceClassifier, Task
 from memtorch_eqprop.tasks.forecast import Forecaster
@@ -123,7 +123,12 @@ def _for_eqprop(task: SupervisedTask, batch: Any, optimizer_rate: float | None) 
     def scaled(word: str, factor: float) -> Point:
         return implied | {key: factor * value for key, value in implied.items() if word in key}
 
-    varied = [scaled("rate", 1 / 3), scaled("rate", 2), scaled("weight", 2), scaled("weight", 0.6)]
+    reach = "weight"
+    if isinstance(network := task.rule.network, ResistiveNetwork):
+        reach = "gain"  # a low on/off ratio leaves small signals, which need more of it
+        add("model.network.gain", network.gain, network.gain, down=2, up=5)
+        add("model.init_scale", given["init_scale"], 0.2, down=2, up=3, most=1)
+    varied = [scaled("rate", 1 / 3), scaled("rate", 2), scaled(reach, 2), scaled(reach, 0.6)]
     takes = inspect.signature(type(task.rule.network)).parameters
     if not any(argument.kind is argument.VAR_KEYWORD for argument in takes.values()):
         idle = tuple(f"model.{name}" for name in ("max_weight", "clip_output") if name not in takes)
@@ -134,11 +139,13 @@ def _for_eqprop(task: SupervisedTask, batch: Any, optimizer_rate: float | None) 
 def _rates(task: SupervisedTask, batch: Any, arrays: list[Crossbar]) -> list[float]:
     """A layer is stable while its rate times the power of its input, along the strongest
     direction, is below a limit. For the output layer, that power grows with the hidden units."""
-    if not isinstance(task.rule.network, HopfieldNetwork):
+    if not isinstance(task.rule.network, HopfieldNetwork | ResistiveNetwork):
         return [rate / 3 for rate in task.rates]
     inputs = task.unpack(batch)[0][:1000].float().cpu()
     power = float(torch.linalg.matrix_norm(inputs, 2)) ** 2 / len(inputs)
     rates = [min(25 / max(power, 1e-9), 0.7), *[0.1] * (len(arrays) - 1)]
+    if isinstance(task.rule.network, ResistiveNetwork):  # its rate_unit has the layers' sizes
+        return [float(f"{rates[0]:.2g}"), *rates[1:]]
     last = min(60 / arrays[-1].g_pos.shape[1], 0.1) if len(arrays) > 1 else rates[0] / 40
     return [float(f"{rate:.2g}") for rate in (*rates[:-1], last)]
 

@@ -18,7 +18,13 @@ from memtorch_eqprop.learning import (
     SignDelta,
 )
 from memtorch_eqprop.learning.training import train
-from memtorch_eqprop.networks import RateNetwork, Reservoir, TemporalProjection, van_der_pol
+from memtorch_eqprop.networks import (
+    RateNetwork,
+    Reservoir,
+    ResistiveNetwork,
+    TemporalProjection,
+    van_der_pol,
+)
 from memtorch_eqprop.ops.library import native
 
 pytestmark = needs_kernels
@@ -75,6 +81,7 @@ def calls():
         MemristiveLinear(5, 3, memristor=NOISY)(x)
         in_situ(torch.optim.SGD(layer.parameters(), 0.1), layer).step()
         rule.train_sgd(x, y, batch_size=2, rate=0.1)
+        EqProp(ResistiveNetwork([5, 9, 3])).train_sgd(x, y, batch_size=2, rate=1e-10)
         with torch.no_grad():
             HopfieldNetwork([5, 9, 3]).relax(x)
             memory.network.relax(x)

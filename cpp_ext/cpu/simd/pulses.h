@@ -55,7 +55,8 @@ template <bool kSpread>
   const PulseSettings& s = w.settings;
   const uint64_t sides = side_key(w, kRequested);
   const float device_step = w.device_step, gain = s.gain;
-  const bool both = s.both, recover = s.recover, whole = s.whole_pulses;
+  const bool both = s.both, draws_side = !both && !s.single, recover = s.recover,
+             whole = s.whole_pulses;
   const Devices<false> nominal(w, s, Bits{});
   const auto devices = [&](Bits index) -> decltype(auto) {
     if constexpr (kSpread) {
@@ -69,7 +70,8 @@ template <bool kSpread>
     const Floats steps = load(run.steps + at), size = reinterpret_cast<Floats>(magnitude(steps));
     Bits pairs = (lane_numbers() + uint32_t(at)) * run.stride + run.first;
     if (run.indices) __builtin_memcpy(&pairs, run.indices + at, sizeof pairs);
-    const Ints second = both ? Ints{} : reinterpret_cast<Ints>(random_bits(sides, pairs)) >> 31;
+    const Ints second =
+        draws_side ? reinterpret_cast<Ints>(random_bits(sides, pairs)) >> 31 : Ints{};
     const Bits index = 2 * pairs + (reinterpret_cast<Bits>(second) & 1);
     const Floats positive = load(run.g_pos + at), negative = load(run.g_neg + at);
     const Floats g = second ? negative : positive, pulses = second ? -steps : steps;

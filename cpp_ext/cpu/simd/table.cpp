@@ -3,6 +3,7 @@
 #include "cpu/simd/dense.h"
 #include "cpu/simd/ear.h"
 #include "cpu/simd/narrow.h"
+#include "cpu/simd/nodes.h"
 #include "cpu/simd/pulses.h"
 #include "cpu/simd/recurrent.h"
 #include "cpu/simd/sparse.h"
@@ -26,6 +27,8 @@ extern const Simd MEMTORCH_ISA = {
     move_layer,
     sweep_narrow,
     shortlist,
+    move_nodes,
+    rectify,
     step_recurrent,
     step_van_der_pol,
     sweep_band,

@@ -1,7 +1,7 @@
 """Relaxation of a layered Hopfield network. See cpp_ext/cpu/hopfield.cpp."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
 
 import torch
@@ -50,8 +50,7 @@ def relax_layers(
     dynamics: Dynamics,
     downwards: bool = False,
 ) -> tuple[Tensor, Tensor]:
-    top, fixed = len(states) - 1, dynamics.tolerance < 0
-    rate = 1.0 if dynamics.sweep else dynamics.step_size
+    top, rate = len(states) - 1, dynamics.step_size
 
     def moved(layer: int, seen: Sequence[Tensor]) -> Tensor:
         state, stiffness = seen[layer], 1.0
@@ -66,8 +65,24 @@ def relax_layers(
             field = field / stiffness
         return field.clamp(0, 1) if layer < top or dynamics.clip_output else field
 
-    steps = drive.new_zeros(len(drive), dtype=torch.int64)
-    residual = drive.new_full((len(drive),), math.inf)
+    return iterate(moved, states, dynamics, downwards)
+
+
+def iterate(
+    moved: Callable[[int, Sequence[Tensor]], Tensor],
+    states: Sequence[Tensor],
+    dynamics: Dynamics,
+    downwards: bool = False,
+) -> tuple[Tensor, Tensor]:
+    """Relaxes `states` in place, and returns each sample's steps and residual.
+
+    `moved(layer, states)` gives a layer's next state. In a sweep it sees the layers that have moved
+    before it, and in an Euler step the old states.
+    """
+    top, fixed = len(states) - 1, dynamics.tolerance < 0
+    rate = 1.0 if dynamics.sweep else dynamics.step_size
+    steps = states[0].new_zeros(len(states[0]), dtype=torch.int64)
+    residual = states[0].new_full(steps.shape, math.inf)
     active, old = torch.ones_like(steps, dtype=torch.bool), list(states)
     for step in range(1, dynamics.steps + 1):
         new = list(old)
