@@ -168,7 +168,7 @@ class ResistiveNetwork(EnergyNetwork):
             mean = current / totals[layer]
             if solver.method == "euler":
                 mean = volts[layer].lerp(mean, solver.step_size)
-            return mean.clamp(*bounds[layer])  # type: ignore[arg-type]
+            return mean.clamp(*bounds[layer])
 
         steps, residual = iterate(moved, states, self.dynamics(solver))
         if self.layers[0].crossbar.reading.voltage:

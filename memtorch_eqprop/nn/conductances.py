@@ -21,6 +21,8 @@ class Conductances(MemristiveModule):
     their mean in proportion, but leaves a few high. That contrast carries a signal onwards.
     """
 
+    crossbar: SingleCrossbar
+
     def __init__(
         self,
         below: int,

@@ -150,7 +150,7 @@ class _Errors:
             name: torch.as_tensor(t).to(like).expand_as(like)
             for name, t in vars(model.draw(random)).items()
         }
-        g = written(model, Devices(**traits), wanted, True, random)
+        g = written(model, Devices(**traits), wanted, "low", random)
         aged = model.aged(g, age, random) if age else g
         factor = (
             compensation(torch.sub(*g), torch.sub(*aged)) if self.reading.compensate_drift else 1
