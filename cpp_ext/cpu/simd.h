@@ -107,6 +107,19 @@ struct Converter {
   float levels, limit;
 };
 
+// A convolution and its max pooling, on images whose channels come last and which hold any padding.
+// A dense layer is one whose kernel covers the image.
+struct Filter {
+  static constexpr int64_t kRound = 16;  // what the two padded sizes are multiples of
+
+  int64_t channels, line;         // the floats of one pixel of the image, and of one row
+  int64_t rows, run, padded_run;  // of the kernel: its rows, and the floats of each
+  int64_t pool, height, width;    // the window's side, and the size of the pooled result
+  int64_t outputs, padded_outputs;
+  const float *by_input, *bias;  // [blocks][rows][run][outputs of a block], [padded_outputs]
+  const float* by_output;        // [outputs][rows][padded_run]
+};
+
 // The filters of Lyon's ear, which `hear` in ops/elm.py explains.
 struct Ear {
   int64_t channels, stages, decimation;
@@ -157,6 +170,20 @@ struct Simd {
   // within `radius` of `above`. Returns their number.
   int64_t (*shortlist)(PanelView weights, const float* above, const float* field, float radius,
                        float* kept_weights, float* kept_field);
+
+  // How many outputs lie side by side in a Filter's by_input.
+  int64_t (*output_block)();
+  // Fills pooled[cell][output], and `winners` with where each one's patch starts in the image.
+  // These four may touch up to Filter::kRound floats past the end of each array.
+  void (*convolve)(const Filter& f, const float* image, float* pooled, int32_t* winners);
+  // The way back: adds each unit's value times its kernel to the patch that won.
+  void (*spread)(const Filter& f, const float* values, const int32_t* winners, float* image);
+  // Adds scale times each unit's value times its patch to `sums`, which is like f.by_output.
+  void (*correlate)(const Filter& f, const float* values, const int32_t* winners,
+                    const float* image, float scale, float* sums);
+  // Moves the units under the field a + b, and raises `change` to the largest move.
+  void (*move_units)(const float* a, const float* b, int64_t count, Move move, float* state,
+                     float& change);
 
   // Sets a resistive network's hidden nodes to current * resistance, as far as their diodes let
   // them, and raises `change` to the largest move. The rows are padded.

@@ -10,10 +10,11 @@ from torch import Tensor
 from memtorch_eqprop._errors import InputError
 from memtorch_eqprop.crossbar import dispatch, tally
 from memtorch_eqprop.learning.losses import Loss, squared_error
-from memtorch_eqprop.networks import HopfieldNetwork, ResistiveNetwork
+from memtorch_eqprop.networks import ConvHopfieldNetwork, HopfieldNetwork, ResistiveNetwork
 from memtorch_eqprop.networks.base import check_batch
 from memtorch_eqprop.networks.recurrent import RecurrentNetwork
-from memtorch_eqprop.nn.module import MemristiveModule
+from memtorch_eqprop.nn.module import MemristiveModule, naming
+from memtorch_eqprop.ops.convolutional import contrast
 from memtorch_eqprop.ops.hopfield import train_eqprop
 from memtorch_eqprop.ops.recurrent import descend
 from memtorch_eqprop.ops.resistive import train_resistive
@@ -38,11 +39,11 @@ def choose(
     network = rule.network
     layers = [m for m in network.modules() if isinstance(m, MemristiveModule)]
     own = [{(rates or {}).get(p, 0) * p.requires_grad for p in a.parameters()} for a in layers]
-    resistive, recurrent = (isinstance(network, k) for k in (ResistiveNetwork, RecurrentNetwork))
-    layered = resistive or isinstance(network, HopfieldNetwork)
+    kernel = next((k for kind, k in _KERNELS.items() if isinstance(network, kind)), None)
+    resistive, recurrent = kernel is _resistive, kernel is _recurrent
     kinds = {(type(a.crossbar.scheme), a.crossbar.takes_products) for a in layers}
     obstacles = {
-        f"a {type(network).__name__} has no kernel": not (layered or recurrent),
+        f"a {type(network).__name__} has no kernel": kernel is None,
         "the kernels run plain SGD only": rates is None,
         "the kernels take the squared error only": loss is not squared_error,
         "several processes share each minibatch": shared,
@@ -51,20 +52,25 @@ def choose(
         "the layers' update schemes are of different kinds": len(kinds) > 1,
         "a resistive network's kernel has no read noise or Euler steps": resistive
         and (network.solver.method == "euler" or any(a.crossbar.analog for a in layers)),
-        "a layer has a mask, symmetry or a start state": layered
+        "a layer has a mask, symmetry or a start state": not recurrent
         and (
             start is not None
             or any(a.crossbar.mask is not None or a.crossbar.symmetric for a in layers)
         ),
     }
     reason = next((text for text, applies in obstacles.items() if applies), None)
+    reason = reason or (
+        network.beyond_kernels(network.solver) if kernel is _convolutional else None
+    )
+    layered = kernel in (_layered, _resistive)
     like = next(rule.parameters())
     if not len(input) or not dispatch.fuses_model(
         "training", rule, like, unless=reason, layered=layered
     ):
         return None
-    kernel = _resistive if resistive else _layered if layered else partial(_recurrent, start=start)
-    return partial(kernel, rule, input, target.to(like.dtype), [min(rate) for rate in own])
+    assert kernel
+    arguments = rule, input, target.to(like.dtype), [min(rate) for rate in own]
+    return partial(kernel, *arguments, **({"start": start} if recurrent else {}))
 
 
 def _layered(rule: Any, input: Tensor, target: Tensor, rates: list[float], size: int) -> Result:
@@ -126,6 +132,39 @@ def _resistive(rule: Any, input: Tensor, target: Tensor, rates: list[float], siz
     return output / unit, steps[0], residual
 
 
+def _convolutional(
+    rule: Any, input: Tensor, target: Tensor, rates: list[float], size: int
+) -> Result:
+    """A minibatch is work enough for a native call of its own."""
+    network, centred = rule.network, rule.estimator == "centred"
+    check_batch("The target", target, network.shapes[-1][0], len(input))
+    phases = [network.dynamics(solver) for solver in (network.solver, rule._nudged_solver())]
+    nudges, results = rule._nudges(-(-len(input) // size)).tolist(), []
+    batches = zip(network._images(input).split(size), target.split(size), nudges, strict=True)
+    try:
+        for images, goals, nudge in batches:
+            synapses = [
+                t for layer in network.layers for t in (layer.crossbar.weight(), layer.bias)
+            ]
+            *free, falls = contrast(images, network.stack(synapses), goals, nudge, centred, *phases)
+            results.append(free)
+            for number, (layer, (weight, bias)) in enumerate(
+                zip(network.layers, falls, strict=True)
+            ):
+                scale = rates[number] / (len(images) * nudge * (1 + centred))
+                if layer.weight.requires_grad:
+                    with naming(f"layers.{number}"):
+                        layer.crossbar.program((scale * weight).reshape(layer.weight.shape))
+                    layer.bias.add_(bias, alpha=scale)
+    finally:
+        for layer in network.layers:
+            layer.refresh()
+    outputs, residuals, steps = zip(*results, strict=True)
+    _count(rule, all_steps := torch.cat(steps, 1), 2 + centred)
+    network.solver.report(residual := torch.cat(residuals))
+    return torch.cat(outputs), all_steps[0], residual
+
+
 def _conclude(rule: Any, rates: list[float], writes: int, steps: Tensor, failed: int) -> None:
     """Counts what one of EqProp's kernels has done to a stack of layers."""
     for layer, rate in zip(rule.network.layers, rates, strict=True):
@@ -181,3 +220,11 @@ def _recurrent(
         rule.report_left_out()
     solver.report(residual)
     return network.states(state)[-1], steps[0], residual
+
+
+_KERNELS: dict[type, Callable[..., Result]] = {
+    HopfieldNetwork: _layered,
+    ResistiveNetwork: _resistive,
+    ConvHopfieldNetwork: _convolutional,
+    RecurrentNetwork: _recurrent,
+}

@@ -1,7 +1,6 @@
 """The training loop: a rule, a loss and an optimizer, on many minibatches."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -13,7 +12,7 @@ from memtorch_eqprop.crossbar import Crossbar
 from memtorch_eqprop.learning import fused
 from memtorch_eqprop.learning.losses import Loss, squared_error
 from memtorch_eqprop.learning.rule import Rule
-from memtorch_eqprop.nn.module import MemristiveModule
+from memtorch_eqprop.nn.module import MemristiveModule, naming
 from memtorch_eqprop.nn.optim import check_rates, distinct_layers, rates_of, require_plain_sgd
 
 Rates = Mapping[Tensor, float]  # of plain SGD, by parameter
@@ -152,25 +151,17 @@ def _step(
         optimizer.step()
         optimizer.zero_grad()
         for name, layer in layers.items():
-            with _naming(name):
+            with naming(name):
                 layer.write()
         return
     # Requested directly, a small change is not rounded away in the parameter.
     for name, layer in layers.items():
         if layer.weight in gradients:
-            with _naming(name):
+            with naming(name):
                 layer.crossbar.program(-optimizer[layer.weight] * gradients.pop(layer.weight))
             layer.refresh()
     for parameter, gradient in gradients.items():
         parameter.sub_(gradient, alpha=optimizer[parameter])
-
-
-@contextmanager
-def _naming(layer: str) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"Layer '{layer}': {error}") from None
 
 
 def _summed(tensors: Sequence[Tensor]) -> tuple[Tensor, ...]:

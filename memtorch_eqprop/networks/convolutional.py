@@ -10,13 +10,17 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from memtorch_eqprop._errors import InputError, check_number
-from memtorch_eqprop.crossbar import Programming, Reading, UpdateScheme
+from memtorch_eqprop.crossbar import Programming, Reading, UpdateScheme, dispatch
 from memtorch_eqprop.crossbar.tally import Wiring
 from memtorch_eqprop.devices import DeviceModel
 from memtorch_eqprop.networks.base import LayeredNetwork, check_batch, per_layer
 from memtorch_eqprop.networks.solver import Relaxation, Solver
 from memtorch_eqprop.nn import MemristiveConv2d, MemristiveLinear
+from memtorch_eqprop.ops import convolutional as native
 from memtorch_eqprop.ops.reference.hopfield import relax_layers
+
+# The kernel takes one sample at a time. With more dense weights than this, torch's batches win.
+_MOST_DENSE = 1 << 17
 
 
 class ConvHopfieldNetwork(LayeredNetwork):
@@ -127,14 +131,37 @@ class ConvHopfieldNetwork(LayeredNetwork):
             state.copy_(flat.view(state.shape))
         if target is not None:
             target = check_batch("The target", target, self.shapes[-1][0], len(input)).to(input)
+        if dispatch.fuses(
+            "relaxation", [self], input, *synapses, unless=self.beyond_kernels(solver)
+        ):
+            phase = target, nudge, self.dynamics(solver)
+            steps, residual = native.relax(input, self.stack(synapses), states, *phase)
+            return Relaxation(tuple(states), steps, residual, solver.report(residual))
         links = [
             _Link(self, number, weight, bias)
             for number, (weight, bias) in enumerate(zip(synapses[::2], synapses[1::2], strict=True))
         ]
         # A sweep starts at the end that is driven, and so carries a nudge to every layer at once.
-        phase = target, nudge, self.dynamics(solver), target is not None
-        steps, residual = relax_layers(links[0].up(input), links[1:], states, *phase)
+        drive, dynamics, downwards = links[0].up(input), self.dynamics(solver), target is not None
+        steps, residual = relax_layers(drive, links[1:], states, target, nudge, dynamics, downwards)
         return Relaxation(tuple(states), steps, residual, solver.report(residual))
+
+    def beyond_kernels(self, solver: Solver) -> str | None:
+        """Returns what keeps the native sweeps from serving it, if anything does."""
+        if solver.method == "euler" or any(layer.crossbar.analog for layer in self.layers):
+            return "convolutions have no kernel for Euler steps, read noise or converters"
+        dense = sum(layer.weight.numel() for layer in self.layers if layer.weight.dim() == 2)
+        return "torch is quicker on dense layers this large" if dense > _MOST_DENSE else None
+
+    def stack(self, synapses: Sequence[Tensor]) -> native.Stack:
+        """Returns the layers as the kernels take them."""
+        weights, pools, paddings = [], [], []
+        for weight, below in zip(synapses[::2], self.shapes, strict=False):
+            dense = weight.dim() == 2
+            weights.append(weight.view(len(weight), *(*below, 1, 1)[:3]) if dense else weight)
+            pools.append(1 if dense else self.pool_size)
+            paddings.append(0 if dense else self.padding)
+        return native.Stack(weights, synapses[1::2], pools, paddings)
 
     def wiring(self) -> list[Wiring]:
         places = {

@@ -1,7 +1,8 @@
 """The link between a crossbar and torch's optimizers."""
 
 import math
-from contextlib import nullcontext
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from functools import partial
 from typing import Any, ClassVar
 
@@ -32,6 +33,15 @@ COMPUTED_WEIGHT = (
 def usual_max_weight(inputs: int) -> float:
     """Eight times the largest of torch's initial weights, which leaves them room to learn."""
     return 8 / math.sqrt(inputs)
+
+
+@contextmanager
+def naming(layer: str) -> Iterator[None]:
+    """Puts the layer's name before the message of any InputError."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"Layer '{layer}': {error}") from None
 
 
 class MemristiveModule(Configured):

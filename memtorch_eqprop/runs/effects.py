@@ -186,7 +186,7 @@ def _by_trainer(run: Run) -> Findings:
     if not _validates(run):
         idle = _VALIDATION + ["trainer.limit_val_batches"] * bool(values[limits[1]])
         yield idle, "on a run without validation. Hold out some data, or remove it."
-    if values["trainer.devices"] in (1, "1") and not values.get("model.channels"):
+    if values["trainer.devices"] in (1, "1"):
         yield ["trainer.detect_anomaly"], "on rules that do not use autograd. Remove it."
 
 

@@ -2,9 +2,13 @@ import copy
 
 import pytest
 import torch
+from helpers import assert_same_state, needs_kernels, on_the_reference, with_threads
+from hypothesis import given
+from hypothesis import strategies as st
 from torch.nn import functional
 
-from memtorch_eqprop import EqProp, Reading, Solver, in_situ
+from memtorch_eqprop import EqProp, Reading, Solver, in_situ, usage
+from memtorch_eqprop.crossbar import dispatch
 from memtorch_eqprop.networks import ConvHopfieldNetwork
 
 
@@ -107,3 +111,50 @@ def test_padding_gives_the_exact_gradient(padding, reading):
     functional.cross_entropy(output, labels).backward()
     for parameter, gradient in zip(parameters, expected, strict=True):
         assert (parameter.grad - gradient).norm() < 0.01 * gradient.norm()
+
+
+@needs_kernels
+@given(
+    st.integers(1, 3),
+    st.lists(st.sampled_from([1, 5, 17, 32]), min_size=1, max_size=2),
+    st.sampled_from([[3], [19, 11]]),
+    st.sampled_from([(1, 2, 0), (3, 1, 1), (3, 2, 0), (2, 3, 1), (4, 2, 3)]),
+    st.sampled_from(["centred", "random-sign"]),
+)
+def test_the_kernels_agree_with_the_definition(planes, channels, sizes, windows, estimator):
+    torch.manual_seed(0)
+    options = dict(zip(("kernel_size", "pool_size", "padding"), windows, strict=True))
+    options |= {"memristor": "ideal", "solver": Solver(steps=4), "clip_output": planes == 2}
+    net = ConvHopfieldNetwork((planes, 11, 13), channels, sizes, init_scale=0.5, **options)
+    ours, x, target = (
+        EqProp(net, estimator=estimator),
+        torch.randn(13, planes, 11, 13),
+        torch.rand(13, sizes[-1]),
+    )
+    theirs, threaded = copy.deepcopy(ours), copy.deepcopy(ours)
+
+    def results(rule):
+        free = rule.network.relax(x)
+        again = rule.network.relax(x, start=free.states, target=target, nudge=0.3)
+        trained = rule.train_sgd(x, target, batch_size=10, rate=0.002)
+        return free, again, trained, list(rule.parameters()), usage(rule).metrics()
+
+    with on_the_reference():
+        wanted = results(theirs)
+    torch.testing.assert_close(results(ours), wanted, atol=2e-5, rtol=1e-4)
+    with with_threads(3):
+        results(threaded)
+    assert_same_state(threaded.state_dict(), ours.state_dict())
+
+
+@needs_kernels
+def test_the_kernel_sends_the_pulses_of_the_definition():
+    ours = EqProp(network().float())
+    ours.network.solver = Solver(steps=30, tolerance=1e-4)
+    theirs, x, target = copy.deepcopy(ours), torch.rand(12, 2, 13, 12), torch.rand(12, 3)
+    with dispatch.watching() as reasons:
+        ours.train_sgd(x, target, batch_size=4, rate=0.5)
+    with on_the_reference():
+        theirs.train_sgd(x, target, batch_size=4, rate=0.5)
+    assert not reasons and usage(ours).pulses > 20
+    assert usage(ours).metrics() == pytest.approx(usage(theirs).metrics(), rel=0.02)

@@ -19,6 +19,7 @@ from memtorch_eqprop.learning import (
 )
 from memtorch_eqprop.learning.training import train
 from memtorch_eqprop.networks import (
+    ConvHopfieldNetwork,
     RateNetwork,
     Reservoir,
     ResistiveNetwork,
@@ -82,7 +83,10 @@ def calls():
         in_situ(torch.optim.SGD(layer.parameters(), 0.1), layer).step()
         rule.train_sgd(x, y, batch_size=2, rate=0.1)
         EqProp(ResistiveNetwork([5, 9, 3])).train_sgd(x, y, batch_size=2, rate=1e-10)
+        convolving = EqProp(ConvHopfieldNetwork((2, 5, 6), [3], [3], kernel_size=3, padding=1))
+        convolving.train_sgd(images := torch.rand(6, 2, 5, 6), y, batch_size=2, rate=0.1)
         with torch.no_grad():
+            convolving.network.relax(images)
             HopfieldNetwork([5, 9, 3]).relax(x)
             memory.network.relax(x)
         train(memory, x, x, batch_size=2, optimizer=dict.fromkeys(memory.parameters(), 0.01))

@@ -1,5 +1,6 @@
 // Compiled once for each instruction set, whose name the build gives as MEMTORCH_ISA.
 #include "cpu/simd/analog.h"
+#include "cpu/simd/convolution.h"
 #include "cpu/simd/dense.h"
 #include "cpu/simd/ear.h"
 #include "cpu/simd/narrow.h"
@@ -27,6 +28,11 @@ extern const Simd MEMTORCH_ISA = {
     move_layer,
     sweep_narrow,
     shortlist,
+    output_block,
+    convolve,
+    spread,
+    correlate,
+    move_units,
     move_nodes,
     rectify,
     step_recurrent,

@@ -1,0 +1,77 @@
+"""The sweeps of a convolutional Hopfield network, and EqProp's contrast of them.
+
+networks/convolutional.py defines both. The kernels want the channels last, and take a dense layer
+for a convolution that covers its image.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from memtorch_eqprop.ops.library import fake, native
+from memtorch_eqprop.ops.settings import Dynamics, numbers
+
+
+class Stack(NamedTuple):
+    """Each layer's weight, of shape (outputs, channels, height, width), and its other parts."""
+
+    weights: Sequence[Tensor]
+    biases: Sequence[Tensor]
+    pools: Sequence[int]
+    paddings: Sequence[int]
+
+    def arguments(self, input: Tensor) -> tuple[Any, ...]:
+        input, *weights = (t.detach().movedim(1, -1).contiguous() for t in (input, *self.weights))
+        return input, weights, [bias.detach() for bias in self.biases], self.pools, self.paddings
+
+
+def relax(
+    input: Tensor,
+    stack: Stack,
+    states: Sequence[Tensor],
+    target: Tensor | None,
+    nudge: float,
+    dynamics: Dynamics,
+) -> tuple[Tensor, Tensor]:
+    """Relaxes `states`, whose channels lie last in memory. Returns the steps and residuals."""
+    rows = [state.movedim(1, -1).view(len(state), -1) for state in states]
+    target = None if target is None else target.contiguous()
+    return native.relax_convolutional(
+        *stack.arguments(input), rows, target, nudge, numbers(dynamics)
+    )
+
+
+@fake("relax_convolutional")
+def _relax(input: Tensor, *_: Any) -> tuple[Tensor, Tensor]:
+    return input.new_empty(input.shape[0], dtype=torch.int64), input.new_empty(input.shape[0])
+
+
+def contrast(
+    input: Tensor,
+    stack: Stack,
+    target: Tensor,
+    nudge: float,
+    centred: bool,
+    free: Dynamics,
+    nudged: Dynamics,
+) -> tuple[Tensor, Tensor, Tensor, list[tuple[Tensor, Tensor]]]:
+    """Returns the free outputs, their residuals, the steps (2, samples) of the free and the nudged
+    phases, and how far dE/dw falls for each weight and bias, summed over the samples."""
+    output, residual, steps, falls = native.contrast_convolutional(
+        *stack.arguments(input), target.contiguous(), nudge, centred, numbers(free), numbers(nudged)
+    )
+    parts = falls.split([size for w in stack.weights for size in (w.numel(), len(w))])
+    layers = [
+        (weight.view(len(w), *w.shape[2:], -1).movedim(-1, 1), bias)
+        for w, weight, bias in zip(stack.weights, parts[::2], parts[1::2], strict=True)
+    ]
+    return output, residual, steps, layers
+
+
+@fake("contrast_convolutional")
+def _contrast(input: Tensor, weights: Sequence[Tensor], *rest: Any) -> tuple[Tensor, ...]:
+    samples, count = input.shape[0], sum(w.numel() + w.shape[0] for w in weights)
+    steps = input.new_empty(2, samples, dtype=torch.int64)
+    return torch.empty_like(rest[3]), input.new_empty(samples), steps, input.new_empty(count)
