@@ -5,7 +5,7 @@
 
 namespace memtorch {
 
-void parallel_for(int64_t count, const std::function<void(int64_t, int64_t)>& body) {
+void run_on_threads(int64_t count, const Shares& body) {
   torch::stable::parallel_for(0, count, 1, body);
 }
 

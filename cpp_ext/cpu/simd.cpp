@@ -12,6 +12,9 @@ static const Simd& choose() {
   const char* variable = std::getenv("MEMTORCH_EQPROP_KERNELS");
   const std::string_view limit = variable ? variable : "";
   if (limit == "portable") return portable;
+#ifdef MEMTORCH_EMULATE_AVX512
+  if (limit == "avx512") return avx512;
+#endif
   if (limit != "avx2" && __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq")) {
     return avx512;
   }

@@ -13,6 +13,7 @@ from types import ModuleType
 from typing import Any, NoReturn
 
 from memtorch_eqprop._errors import InputError, check_choice
+from memtorch_eqprop.runs.cores import limit_threads
 from memtorch_eqprop.runs.recipes import at_home, find_config
 from memtorch_eqprop.runs.signals import Stopped, stopping_on_signals
 
@@ -94,6 +95,7 @@ def _run(arguments: list[str], finish_import: Callable[[], None]) -> None:
     if command != "recipes":
         with _loading():
             finish_import()
+        limit_threads()
     description = f"{COMMANDS[command]}."
     if command in LIGHTNING:
         settings = _load("runs.settings").gather(command, rest)

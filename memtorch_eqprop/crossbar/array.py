@@ -26,6 +26,7 @@ from memtorch_eqprop.ops.random import fork, new_seed
 from memtorch_eqprop.ops.reading import refuse_if_averaged
 from memtorch_eqprop.ops.settings import MAX_PAIRS, Count, CrossbarState, Matrix, Products
 from memtorch_eqprop.ops.transforms import transforming
+from memtorch_eqprop.ops.waiting import advance, known, postponing
 
 SETTINGS = ("memristor", "programming", "reading", "max_weight")
 _USUAL = Programming()
@@ -283,7 +284,7 @@ class Crossbar(nn.Module):
         scheme, size = scheme or self.scheme, self.g_pos.numel()
         if count and self.memristor.defines("write_error"):
             cautions.report_inference_model(self.memristor)
-        self.writes.add_(count)
+        advance(self.writes, count)
         scheme.wrote(count)
         if not scheme.takes_products:
             tally.add(self, Count.OPERATIONS, count * size)
@@ -304,7 +305,7 @@ class Crossbar(nn.Module):
             if writes < 0:
                 raise InputError(writing.NOT_FINITE)
             self.wrote(writes)
-        elif not torch.equal(weight, baseline):
+        elif postponing(weight) or not torch.equal(weight, baseline):
             try:
                 self.program(weight - baseline)
             finally:
@@ -372,7 +373,7 @@ class Crossbar(nn.Module):
         chosen = chosen if isinstance(chosen, Programming) else _USUAL
         settings = pulse_settings(self.memristor, chosen, self.gain, self.paired)
         tensors = self.g_pos, self.g_neg, self.remainder, self.pulses, self.tally
-        return CrossbarState(*tensors, settings, int(self.seed), int(self.writes), scheme)
+        return CrossbarState(*tensors, settings, known(self.seed), known(self.writes), scheme)
 
     def present(self) -> Tensor:
         """Where there is a pair: inside the mask and, if symmetric, on or below the diagonal."""
@@ -403,7 +404,8 @@ class Crossbar(nn.Module):
                 f"Expected shape {tuple(self.g_pos.shape)}, not {tuple(values.shape)}."
             )
         values = values.detach().to(self.g_pos)
-        if not values.sum().isfinite():  # one quick pass; the sum keeps any NaN or infinity
+        # One quick pass: the sum keeps any NaN or infinity. A loop that postpones has checked.
+        if not (postponing(values) or values.sum().isfinite()):
             raise InputError(writing.NOT_FINITE)
         return values.contiguous()
 

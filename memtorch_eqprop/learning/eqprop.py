@@ -19,6 +19,7 @@ from memtorch_eqprop.networks.solver import MAX_STEPS
 from memtorch_eqprop.nn.module import MemristiveModule
 from memtorch_eqprop.ops.arrays import takes_arrays
 from memtorch_eqprop.ops.random import new_seed, uniform
+from memtorch_eqprop.ops.waiting import advance, known
 
 Estimator = Literal["one-sided", "random-sign", "centred"]
 
@@ -139,11 +140,11 @@ class EqProp(Rule):
 
     def _nudges(self, count: int) -> Tensor:
         """The signed nudges of the next `count` batches."""
-        batches = torch.arange(count, device="cpu") + int(self.batches)
-        self.batches += count
+        batches = torch.arange(count, device="cpu") + known(self.batches)
+        advance(self.batches, count)
         nudges = torch.full((count,), self.nudge, dtype=torch.float64, device="cpu")
         if self.estimator == "random-sign":
-            nudges[uniform(int(self.seed), batches) < 0.5] *= -1
+            nudges[uniform(known(self.seed), batches) < 0.5] *= -1
         return nudges
 
     def _nudged_solver(self) -> Solver:

@@ -20,6 +20,7 @@ from memtorch_eqprop.networks import PiecewiseNetwork, RateNetwork, Relaxation
 from memtorch_eqprop.networks.recurrent import RecurrentNetwork
 from memtorch_eqprop.ops.recurrent import relax_recurrent
 from memtorch_eqprop.ops.settings import Form, Products
+from memtorch_eqprop.ops.waiting import if_true
 
 
 class MultiplierRule(Rule):
@@ -39,9 +40,9 @@ class MultiplierRule(Rule):
         signal = lesson.free.states[0].clamp(-1, 1)  # a rate network's state is within that anyway
         sound = (sound & lesson.free.settled)[:, None]
         # A loss scaler looks for its overflow in the gradients, so that must get through.
-        if not sound.all() and (lesson.gradient.isfinite() | ~lesson.free.settled[:, None]).all():
-            self.report_left_out()
-            multiplier, signal = multiplier.where(sound, 0), signal.where(sound, 0)
+        kept = sound | ~(lesson.gradient.isfinite() | ~lesson.free.settled[:, None]).all()
+        if_true(~kept.all(), self.report_left_out)
+        multiplier, signal = multiplier.where(kept, 0), signal.where(kept, 0)
         if lesson.notes and lesson.notes[0]:
             lesson.notes[0](Products(multiplier, signal))
         return [multiplier, multiplier.T @ signal, multiplier.sum(0)][: len(needed)]

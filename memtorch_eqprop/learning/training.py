@@ -1,6 +1,7 @@
 """The training loop: a rule, a loss and an optimizer, on many minibatches."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -9,11 +10,13 @@ from torch.optim import SGD, Optimizer
 
 from memtorch_eqprop._errors import InputError, check_number
 from memtorch_eqprop.crossbar import Crossbar
+from memtorch_eqprop.crossbar.writing import NOT_FINITE
 from memtorch_eqprop.learning import fused
 from memtorch_eqprop.learning.losses import Loss, squared_error
 from memtorch_eqprop.learning.rule import Rule
 from memtorch_eqprop.nn.module import MemristiveModule, naming
 from memtorch_eqprop.nn.optim import check_rates, distinct_layers, rates_of, require_plain_sgd
+from memtorch_eqprop.ops.waiting import if_true, postponed_checks, postponing
 
 Rates = Mapping[Tensor, float]  # of plain SGD, by parameter
 
@@ -65,6 +68,24 @@ def train(
     if kernel := fused.choose(rule, input, target, rates, loss, start, shared):
         return Trained(*kernel(batch_size))
 
+    step = partial(_step, optimizer if rates is None else rates, layers)
+    with postponed_checks(input.device):
+        return _loop(rule, input, target, batch_size, parameters, step, loss, start, shared)
+
+
+def _loop(
+    rule: Rule,
+    input: Tensor,
+    target: Tensor,
+    batch_size: int,
+    parameters: Sequence[Tensor],
+    step: Callable[[dict[Tensor, Tensor]], None],
+    loss: Loss,
+    start: Tensor | None,
+    shared: bool,
+) -> Trained:
+    """The general path, which defines what the kernels do."""
+    layers = dict(distinct_layers(rule.network).values())
     rank, ranks = (distributed.get_rank(), distributed.get_world_size()) if shared else (0, 1)
     arrays = [layer.crossbar for layer in layers.values()]
     meters = [crossbar.read_energy for crossbar in arrays]
@@ -98,11 +119,7 @@ def train(
             _share(arrays, before, len(own) / len(batch))
         if shared and parameters:
             gradients = _summed([g * (len(own) / len(batch)) for g in gradients])
-        _step(
-            optimizer if rates is None else rates,
-            layers,
-            dict(zip(parameters, gradients, strict=True)),
-        )
+        step(dict(zip(parameters, gradients, strict=True)))
 
     if shared:
         output, steps, residual = _summed([output, steps, residual])
@@ -145,6 +162,8 @@ def _error(loss: Loss, output: Tensor, target: Tensor) -> Tensor:
 def _step(
     optimizer: Any, layers: Mapping[str, MemristiveModule], gradients: dict[Tensor, Tensor]
 ) -> None:
+    if any(map(postponing, gradients)):
+        gradients = _finite_or_zero(layers, gradients)
     if isinstance(optimizer, Optimizer):
         for parameter, gradient in gradients.items():
             parameter.grad = gradient
@@ -162,6 +181,21 @@ def _step(
             layer.refresh()
     for parameter, gradient in gradients.items():
         parameter.sub_(gradient, alpha=optimizer[parameter])
+
+
+def _finite_or_zero(
+    layers: Mapping[str, MemristiveModule], gradients: dict[Tensor, Tensor]
+) -> dict[Tensor, Tensor]:
+    """Keeps NaN and infinity from the devices without looking. The error is raised later."""
+
+    def refuse(name: str) -> None:
+        raise InputError(f"Layer '{name}': {NOT_FINITE}")
+
+    finite = {parameter: gradient.sum().isfinite() for parameter, gradient in gradients.items()}
+    for name, layer in layers.items():
+        if layer.weight in finite:
+            if_true(~finite[layer.weight], partial(refuse, name))
+    return {p: gradient.where(finite[p], 0) for p, gradient in gradients.items()}
 
 
 def _summed(tensors: Sequence[Tensor]) -> tuple[Tensor, ...]:

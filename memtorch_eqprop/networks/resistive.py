@@ -23,6 +23,7 @@ from memtorch_eqprop.ops.arrays import takes_arrays
 from memtorch_eqprop.ops.reference.hopfield import iterate
 from memtorch_eqprop.ops.settings import Dynamics, Products
 from memtorch_eqprop.ops.transforms import add_to
+from memtorch_eqprop.ops.waiting import if_true
 
 USUAL_VOLTAGE = 0.2
 
@@ -237,12 +238,12 @@ class ResistiveNetwork(EnergyNetwork):
 
     def check_voltage(self, sources: Tensor) -> None:
         model = self.layers[0].crossbar.memristor
-        if not model.ideal and len(sources) and float(sources.max()) >= model.read_limit:
-            warnings.warn(
-                f"Some inputs pass the devices' threshold of {model.read_limit:g} V, "
-                "and would program them. Scale the inputs down, or lower reading.voltage.",
-                stacklevel=1,
+        if not model.ideal and len(sources):
+            message = (
+                f"Some inputs pass the devices' threshold of {model.read_limit:g} V, and would "
+                "program them. Scale the inputs down, or lower reading.voltage."
             )
+            if_true(sources.max() >= model.read_limit, partial(warnings.warn, message))
 
     def _cost(self, output: Tensor, start: Sequence[Tensor], target: Tensor) -> Tensor:
         return output * (start[-1] / self.state_unit - target)  # that of a constant current

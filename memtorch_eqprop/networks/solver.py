@@ -9,6 +9,7 @@ from torch import Tensor
 
 from memtorch_eqprop._errors import InputError, check_choice, check_number
 from memtorch_eqprop.ops.settings import Settling
+from memtorch_eqprop.ops.waiting import if_true
 
 MAX_STEPS = 1_000_000
 
@@ -62,8 +63,10 @@ class Solver:
     def report(self, residual: Tensor, unit: str = "steps") -> Tensor:
         """Which samples settled. Warns if any diverged, or ran out of steps above the tolerance."""
         settled = self.settled(residual)
-        if settled.all():
-            return settled
+        if_true(~settled.all(), lambda: self._warn(residual, unit))
+        return settled
+
+    def _warn(self, residual: Tensor, unit: str) -> None:
         if not residual.isfinite().all():
             warnings.warn(
                 "The relaxation diverged to NaN or infinity. Check the inputs, or lower step_size.",
@@ -77,7 +80,6 @@ class Solver:
                 RuntimeWarning,
                 stacklevel=2,
             )
-        return settled
 
 
 def as_solver(value: Solver | Mapping[str, Any]) -> Solver:

@@ -11,6 +11,7 @@ from torch.autograd import forward_ad
 from memtorch_eqprop._errors import InputError
 from memtorch_eqprop.ops.random import Draws, fork, normal
 from memtorch_eqprop.ops.transforms import plain, transforming, untransformed
+from memtorch_eqprop.ops.waiting import known, postponing
 from memtorch_eqprop.ops.wires import through_wires
 
 Arguments = ParamSpec("Arguments")
@@ -66,7 +67,9 @@ def sense(
 def read_key(seed: Tensor, read: Tensor, stream: int) -> int:
     """Each process has its own, since it has its own samples."""
     shared = torch.distributed.is_available() and torch.distributed.is_initialized()
-    return fork(int(seed), _READS, int(read), stream, torch.distributed.get_rank() if shared else 0)
+    return fork(
+        known(seed), _READS, int(read), stream, torch.distributed.get_rank() if shared else 0
+    )
 
 
 @_opaque
@@ -78,14 +81,14 @@ def read_noise(like: Tensor, seed: Tensor, read: Tensor, stream: int) -> Tensor:
 
 def refuse_if_averaged(seed: Tensor) -> None:
     """Averaging rounds a seed to float32, which holds only one in 10^11 of them exactly."""
-    value = 0 if seed.is_meta else int(seed)
+    value = 0 if seed.is_meta else known(seed)
     if value > 1 << 40 and value % (1 << value.bit_length() - 24) == 0:
         raise InputError(AVERAGED)
 
 
 def check_weight(parameter: Tensor, baseline: Tensor, seed: Tensor) -> None:
     """Reports a change of a layer's weight that has not reached its devices."""
-    if parameter.is_meta:
+    if parameter.is_meta or postponing(parameter):  # the training loop has just written it
         return
     if transforming():
         with untransformed():

@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from memtorch_eqprop._errors import InputError
+from memtorch_eqprop.runs.cores import usable_cores
 from memtorch_eqprop.sweeps.trial import Result, Trial, execute
 
 _DIED = Result({}, {}, [], "Its process died, perhaps for lack of memory. Try fewer --workers.")
@@ -27,8 +28,7 @@ class Processes:
     """One process for each thread that calls, so that a crash costs one trial."""
 
     def __init__(self, count: int | None) -> None:
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-        self.count = count or cores or 1
+        self.count = count or usable_cores()
         self._pools: dict[int, ProcessPoolExecutor] = {}
 
     def __call__(self, trial: Trial) -> tuple[Result, dict[str, bytes]]:

@@ -5,6 +5,8 @@ listed in `WITHOUT_FLOAT64`, it also refuses that type, as Apple's MPS does. Imp
 torch and Lightning for good, so it belongs in a process of its own.
 """
 
+import traceback
+
 import torch
 from lightning.pytorch.accelerators import CPUAccelerator
 from lightning.pytorch.strategies import SingleDeviceStrategy
@@ -13,6 +15,7 @@ from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_a
 from torch.utils._pytree import tree_leaves, tree_map_only
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 
+from memtorch_eqprop.ops import library
 from memtorch_eqprop.ops.precision import WITHOUT_FLOAT64
 
 _setup_privateuseone_for_python_backend("away")
@@ -20,6 +23,7 @@ torch.away.get_amp_supported_dtype = list
 torch.inference_mode = torch.no_grad  # wrappers of tensors do not survive it
 AWAY, aten = torch.device("away:0"), torch.ops.aten
 Generator, OWN = torch.Generator, {}  # the generators that were made for this device
+WAITS, COUNTING = [], []
 INDEXING = (aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_)
 
 
@@ -39,10 +43,36 @@ class Away(torch.Tensor):
         return run(func, args, kwargs or {})
 
     def tolist(self):
+        wait()
         return self.held.tolist()
 
     def __reduce_ex__(self, protocol):
         return self.held.__reduce_ex__(protocol)
+
+
+def wait():
+    """Notes the line at which the host would have waited for a GPU."""
+    if COUNTING:
+        frames = [f for f in traceback.extract_stack() if "memtorch_eqprop" in f.filename]
+        WAITS.append(f"{frames[-1].filename}:{frames[-1].lineno}" if frames else "the caller")
+
+
+def count_waits():
+    """From here on the device has CUDA's kernels, for which the CPU's stand in."""
+    COUNTING.append(True)
+    Away.is_cuda = True
+    library.CUDA_KERNELS, library._has_kernels = library.Kernels("cuda", "a test"), lambda _: True
+
+
+def waits_for(func, args, away, ends_away):
+    """Whether the op fetches a value or a size, or copies between the host and the device."""
+    op = func.overloadpacket
+    if op is aten.copy_:
+        return isinstance(args[0], Away) != isinstance(args[1], Away)
+    masked = op in INDEXING and any(t is not None and t.dtype == torch.bool for t in args[1])
+    tags = torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape
+    fetches = op not in INDEXING and any(tag in func.tags for tag in tags)
+    return masked or fetches or (op is aten._to_copy and away != ends_away)
 
 
 def run(func, args, kwargs):
@@ -51,6 +81,8 @@ def run(func, args, kwargs):
     ends_away = kwargs["device"].type == "away" if kwargs.get("device") else away
     if not away and not ends_away:
         return func(*args, **kwargs)
+    if waits_for(func, args, away, ends_away):
+        wait()
     bound = [args[0], *args[2:]] if op in INDEXING and isinstance(args[0], Away) else given
     strays = [t for t in bound if torch.is_tensor(t) and not isinstance(t, Away) and t.dim()]
     if op not in (aten.copy_, aten._to_copy) and away and (strays or is_cpu_result(func, args)):

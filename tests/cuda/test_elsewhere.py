@@ -3,7 +3,7 @@
 from pathlib import Path
 
 import pytest
-from helpers import python, tiny_recipes
+from helpers import needs_kernels, python, tiny_recipes
 
 SCRIPT = """
 import ast, sys, torch
@@ -44,3 +44,69 @@ def test_every_task_and_layer_runs_away_from_the_cpu(tmp_path, narrow):
         "-c", SCRIPT, repr(runs), *narrow, cwd=tmp_path, PYTHONPATH=str(Path(__file__).parent)
     )
     assert result.stdout.count("trained away") == len(runs)
+
+
+WAITING = """
+import collections, torch
+from memtorch_eqprop import *
+from memtorch_eqprop.learning import Force, RecurrentBackprop, RecursiveLeastSquares, SignDelta
+from memtorch_eqprop.learning.training import train
+from memtorch_eqprop.networks import ConvHopfieldNetwork, GradientNetwork, RateNetwork, Reservoir
+from elsewhere import AWAY, WAITS, count_waits
+
+count_waits()
+x = torch.rand(12, 16).to(AWAY)
+
+def waits(work):
+    WAITS.clear()
+    work()
+    return collections.Counter(WAITS)
+
+for rule in (
+    EqProp(HopfieldNetwork([16, 8, 16], solver=Solver(steps=9, tolerance=0.1))),
+    EqProp(HopfieldNetwork([16, 8, 16], programming="stochastic"), estimator="random-sign"),
+    EqProp(ConvHopfieldNetwork((1, 4, 4), [2], [16], kernel_size=3, solver=Solver(steps=2))),
+    EqProp(ResistiveNetwork([16, 8, 16], solver=Solver(steps=2))),
+    EqProp(GradientNetwork(16)),
+    RecurrentBackprop(RateNetwork(16)),
+):
+    for kind in (torch.optim.SGD, torch.optim.Adam):
+        optimizer = kind(rule.to(AWAY).parameters(), 1e-9)
+        _, few, many = (
+            waits(lambda: train(rule, x, x, batch_size=size, optimizer=optimizer))
+            for size in (12, 12, 4)
+        )
+        assert few and not many - few, (type(rule.network), kind, many - few)
+
+labels = x[:, :3].argmax(1)
+force = Force(Reservoir(16, outputs=16)).to(AWAY)
+ridge = RecursiveLeastSquares(MemristiveLinear(16, 16, bias=False)).to(AWAY)
+signs = SignDelta(MemristiveLinear(16, 3, bias=False), rival=True).to(AWAY)
+for learn in (
+    lambda n: force.learn(x[:n]),
+    lambda n: ridge.learn(x[:n], x[:n]),
+    lambda n: signs.learn(x[:n], labels[:n]),
+):
+    _, few, many = (waits(lambda: learn(n)) for n in (4, 4, 12))
+    assert few and not many - few, many - few
+
+rule = EqProp(HopfieldNetwork([16, 8, 16])).to(AWAY)
+try:
+    rule.train_sgd(x, x / 0, batch_size=4, rate=0.1)
+except InputError as error:
+    print(error)
+assert all(tensor.isfinite().all() for tensor in rule.state_dict().values())
+assert int(rule.network.layers[0].crossbar.writes) == 3
+
+layer = MemristiveLinear(16, 4).to(AWAY)
+optimizer = in_situ(torch.optim.SGD(layer.parameters(), 0.1), layer)
+for _ in range(2):
+    found = waits(lambda: (layer(x).sum().backward(), optimizer.step()))
+assert found.total() == 3, found
+"""
+
+
+@needs_kernels
+def test_training_waits_for_the_device_no_more_often_with_more_minibatches():
+    result = python("-c", WAITING, PYTHONPATH=str(Path(__file__).parent))
+    assert "Layer 'layers.0': The requested weights hold NaN" in result.stdout

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from memtorch_eqprop.ops.settings import Array, Matrix, Products
+from memtorch_eqprop.ops.waiting import postponed_checks, postponing
 
 
 def integrate(
@@ -31,17 +32,18 @@ def train_readout(
 ) -> Tensor:
     output = features.new_empty(len(features), len(readout.g_pos))
     classes = torch.arange(output.shape[1], device=output.device)
-    for number, (hidden, label) in enumerate(zip(features, labels, strict=True)):
-        output[number] = scores = hidden @ readout.matrix().T
-        target = torch.where(classes == label, 1, -1).to(scores)
-        wrong = target * scores <= margin
-        if rival:
-            best = scores.where(classes != label, -torch.inf).argmax()
-            wrong = ((classes == label) | (classes == best)) & (
-                scores[label] - scores[best] <= margin
-            )
-        if wrong.any() or readout.takes_products:
-            readout.program(Products((step * target * wrong)[None], hidden.sign()[None]))
-        else:
-            readout.wrote(1)  # each example has its own noise, whatever the others did
+    with postponed_checks(features.device):
+        for number, (hidden, label) in enumerate(zip(features, labels, strict=True)):
+            output[number] = scores = hidden @ readout.matrix().T
+            true = classes == label
+            target = (2 * true - 1).to(scores)
+            wrong = target * scores <= margin
+            if rival:
+                best = classes == scores.where(~true, -torch.inf).argmax()
+                lead = scores.where(true, 0).sum() - scores.where(best, 0).sum()
+                wrong = (true | best) & (lead <= margin)
+            if postponing(wrong) or readout.takes_products or wrong.any():
+                readout.program(Products((step * target * wrong)[None], hidden.sign()[None]))
+            else:
+                readout.wrote(1)  # each example has its own noise, whatever the others did
     return output

@@ -5,31 +5,36 @@ from torch import Tensor
 
 from memtorch_eqprop.ops.random import fork, normal
 from memtorch_eqprop.ops.settings import Array, Flow, Products
+from memtorch_eqprop.ops.waiting import if_true, postponed_checks
 
 
-def least_squares_change(inverse: Tensor, features: Tensor, miss: Tensor) -> Products | None:
-    """Updates P in place, and returns the readout's change, unless that is not finite."""
+def least_squares_change(
+    inverse: Tensor, features: Tensor, miss: Tensor, failures: list[bool]
+) -> Products:
+    """Updates P in place, and returns the readout's change. If that is not finite, it changes
+    nothing and adds to `failures`."""
     gain = inverse @ features
     spread = features @ gain
-    scale = 0 if spread < 0 else 1 / (1 + spread)  # only rounding can make it negative
-    change = Products(miss[None], scale * gain[None])
-    if not change.dense().isfinite().all():
-        return None
+    scale = torch.where(spread < 0, 0, 1 / (1 + spread))  # only rounding can make it negative
+    finite = miss.outer(scale * gain).isfinite().all()
+    if_true(~finite, lambda: failures.append(True))
+    gain, scale, miss = (value.where(finite, 0) for value in (gain, scale, miss))
     inverse.sub_(scale * gain.outer(gain))
-    return change
+    return Products(miss[None], scale * gain[None])
 
 
 def regress(
     features: Tensor, target: Tensor, inverse: Tensor, readout: Array
 ) -> tuple[Tensor, bool]:
-    output = torch.empty_like(target)
-    for step, row in enumerate(features):
-        output[step] = row @ readout.matrix().T
-        change = least_squares_change(inverse, row, target[step] - output[step])
-        if change is None:
-            return output, False
-        readout.program(change)
-    return output, True
+    output, failures = torch.empty_like(target), list[bool]()
+    with postponed_checks(features.device):
+        for step, row in enumerate(features):
+            output[step] = row @ readout.matrix().T
+            change = least_squares_change(inverse, row, target[step] - output[step], failures)
+            if failures:
+                break
+            readout.program(change)
+    return output, not failures
 
 
 def run_reservoir(
@@ -51,28 +56,32 @@ def run_reservoir(
     neurons = torch.arange(units, device=state.device)
     output, trace = state.new_empty(len(input), outputs), state.new_empty(len(input), len(watched))
     probed = readout if flow.readout_only else recurrent
-    for step, signals in enumerate(input):
-        rates = state.tanh()
-        output[step] = rates @ readout.matrix().T
-        change = None
-        if target is not None and inverse is not None and (clock + step) % flow.every == 0:
-            change = least_squares_change(inverse, rates, target[step] - output[step])
-            if change is None:
-                return output, trace, False
-            readout.program(change)
-            if not flow.readout_only and wanted is None:
-                recurrent.program(change._replace(left=change.left[:, neurons * outputs // units]))
-        if flow.feedback:
-            signals = torch.cat([signals, rates @ readout.matrix().T])
-        current = signals @ into.matrix().T if into else 0
-        field = rates @ recurrent.matrix().T
-        guided = field if wanted is None else field.lerp(wanted[step], flow.guide)
-        state += flow.step_size * (flow.gain * guided + current - state)
-        if flow.noise:
-            state += (flow.noise * normal(fork(seed, clock + step), neurons)).to(state.dtype)
-        if change is not None and wanted is not None:
-            recurrent.program(change._replace(left=(wanted[step] - field)[None]))
-        if states is not None:
-            states[step] = state
-        trace[step] = probed.g_pos.take(watched) - probed.g_neg.take(watched)
-    return output, trace, True
+    failures: list[bool] = []
+    with postponed_checks(state.device):
+        for step, signals in enumerate(input):
+            rates = state.tanh()
+            output[step] = rates @ readout.matrix().T
+            change = None
+            if target is not None and inverse is not None and (clock + step) % flow.every == 0:
+                change = least_squares_change(inverse, rates, target[step] - output[step], failures)
+                if failures:
+                    break
+                readout.program(change)
+                if not flow.readout_only and wanted is None:
+                    recurrent.program(
+                        change._replace(left=change.left[:, neurons * outputs // units])
+                    )
+            if flow.feedback:
+                signals = torch.cat([signals, rates @ readout.matrix().T])
+            current = signals @ into.matrix().T if into else 0
+            field = rates @ recurrent.matrix().T
+            guided = field if wanted is None else field.lerp(wanted[step], flow.guide)
+            state += flow.step_size * (flow.gain * guided + current - state)
+            if flow.noise:
+                state += (flow.noise * normal(fork(seed, clock + step), neurons)).to(state.dtype)
+            if change is not None and wanted is not None:
+                recurrent.program(change._replace(left=(wanted[step] - field)[None]))
+            if states is not None:
+                states[step] = state
+            trace[step] = probed.g_pos.take(watched) - probed.g_neg.take(watched)
+    return output, trace, not failures
