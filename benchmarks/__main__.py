@@ -9,6 +9,7 @@ from pathlib import Path
 import torch
 
 from benchmarks import (
+    commands,
     elm,
     force,
     forecast,
@@ -29,7 +30,10 @@ BENCHMARKS = {
     "mnist": mnist.run,
     "deep": mnist.run_deep,
     "resistive": resistive.run,
+    "conv": mnist.run_convolutions,
     "scaling": mnist.run_scaling,
+    "sharing": commands.run_sharing,
+    "start": commands.run_start,
     "peak": peak.run,
     "memories": memories.run,
     "force": force.run,

@@ -16,10 +16,11 @@ def race(title: str, score: str, contenders: Mapping[str, Contender], repeats: i
     seconds = {name: median(turn[name][0] for turn in turns) for name in contenders}
     baseline = next(iter(seconds.values()))
     rows = [
-        f"| {name} | {time:.3g} | {baseline / time:.1f}x | {turns[-1][name][1]:.4g} |"
+        f"| {name} | {time:.3g} | {baseline / time:.1f}x | {time / baseline:.2f}x "
+        f"| {turns[-1][name][1]:.4g} |"
         for name, time in seconds.items()
     ]
-    header = [f"| {title} | Seconds | Speed | {score} |", "| --- | --- | --- | --- |"]
+    header = [f"| {title} | Seconds | Speed | Time | {score} |", "| --- " * 5 + "|"]
     return "\n".join(header + rows)
 
 

@@ -1,18 +1,63 @@
 """Starts the `memtorch-eqprop` command. It is no part of the public interface.
 
-Importing anything of memtorch_eqprop first runs its `__init__`, which spends seconds on torch.
-This puts that off until a command needs it, so that help and a misspelt name are answered at once.
+It makes the choices that suit a process of our own, and that a library must not make for its user.
 """
 
+import gc
+import importlib
 import importlib.util
+import os
 import sys
+from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
+from types import ModuleType
+from typing import Any
+
+# All that Lightning takes from torchmetrics, and the module that has each.
+_METRICS = {"Metric": "metric", "MetricCollection": "collections", "__version__": "__about__"}
+
+
+def _begin_import(name: str) -> tuple[ModuleType, Callable[[], None]]:
+    """Returns a package whose modules can be imported, and a function that runs its `__init__`."""
+    spec = importlib.util.find_spec(name)
+    assert spec and spec.loader, f"{name} is not installed"
+    package = sys.modules[name] = importlib.util.module_from_spec(spec)
+    return package, partial(spec.loader.exec_module, package)
+
+
+def _put_off_torchmetrics() -> None:
+    """Its `__init__` spends a second on every metric, SciPy's signal processing and torchvision.
+    It now runs when anything more is asked for."""
+    if "torchmetrics" in sys.modules:
+        return
+    package, finish = _begin_import("torchmetrics")
+
+    def find(name: str) -> Any:
+        if name in _METRICS:
+            with suppress(ImportError, AttributeError):  # another release may be laid out otherwise
+                importlib.import_module("torchmetrics.utilities")  # its circular imports start here
+                return getattr(importlib.import_module(f"torchmetrics.{_METRICS[name]}"), name)
+        elif name.startswith("_") and name != "__all__":
+            raise AttributeError(name)
+        del package.__getattr__
+        finish()
+        return getattr(package, name)
+
+    vars(package)["__getattr__"] = find
 
 
 def main() -> None:
-    spec = importlib.util.find_spec("memtorch_eqprop")
-    assert spec and spec.loader
-    package = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    # An idle thread of GNU OpenMP spins for milliseconds by default. On a shared machine, it then
+    # keeps the core from the very thread that it is waiting for.
+    if "OMP_WAIT_POLICY" not in os.environ:
+        os.environ.setdefault("GOMP_SPINCOUNT", "3000")
+    _put_off_torchmetrics()
+    # Our own `__init__` imports torch. Help and a misspelt name are answered without it.
+    _, finish = _begin_import("memtorch_eqprop")
     from memtorch_eqprop.cli import main as cli
 
-    cli.main(finish_import=partial(spec.loader.exec_module, package))
+    try:
+        cli.main(finish_import=finish)
+    finally:
+        gc.freeze()  # or Python would search all modules for garbage before it exits

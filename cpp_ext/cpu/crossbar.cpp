@@ -150,8 +150,11 @@ void OpenCrossbar::program(int64_t panel, SparseView left, const float* right, i
   const Gate gate = crossbar_.ideal() ? Gate{FLT_MAX, false, 0} : gate_of(write_);
   const PairIndexing pairs{uint32_t(panel * kPanel * weights.per_column), uint32_t(weights.per_row),
                            uint32_t(weights.per_column)};
-  const int64_t count =
-      simd().screen_product(left, right + panel * kPanel, stride, pending, gate, pairs, crossings);
+  // If the request is sparse, the next input is likely to need the same rows.
+  const float* next_used =
+      weights.transposed && !crossbar_.settings.single ? weights[panel] : nullptr;
+  const int64_t count = simd().screen_product(left, right + panel * kPanel, stride, pending, gate,
+                                              pairs, next_used, crossings);
 
   const auto finite = [](Entry crossing) { return std::isfinite(crossing.value); };
   if (!std::all_of(crossings, crossings + count, finite)) {

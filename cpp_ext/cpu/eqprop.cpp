@@ -139,8 +139,12 @@ class Trainer {
       const int count = std::min<int64_t>(relaxer.cohort, last - first);
       relaxer.forget();
       relax_cohort(relaxer, first, count, [&](int64_t row, float nudge, const Dynamics& dynamics) {
+        const Phase phase = !nudge         ? Phase::kPlain
+                            : !p_.centred  ? Phase::kNudged
+                            : row == first ? Phase::kFirstTwin
+                                           : Phase::kSecondTwin;
         relaxer.relax(states_, row, count, drive_[first], drive_.stride,
-                      nudge ? target_of(first) : nullptr, nudge, dynamics);
+                      nudge ? target_of(first) : nullptr, nudge, dynamics, phase);
       });
     }
   }
@@ -205,11 +209,9 @@ class Trainer {
         for (int64_t k = 0; k < p_.sizes[l]; ++k) biases_[l][0][k] += factor * (a[k] - b[k]);
       }
     }
-    parallel_for(panels, [&](int64_t begin, int64_t end) {
-      for (int64_t panel = begin; panel < end; ++panel) {
-        for (int64_t l = 0; l < layers_; ++l) {
-          if (panel < crossbars_[l].weights.count) update(l, panel);
-        }
+    to_and_fro(panels, back_, [&](int64_t panel) {
+      for (int64_t l = 0; l < layers_; ++l) {
+        if (panel < crossbars_[l].weights.count) update(l, panel);
       }
     });
   }
@@ -287,6 +289,7 @@ class Trainer {
   // The current minibatch.
   int64_t first_ = 0, count_ = 0;
   float nudge_ = 0;
+  bool back_ = false;
 };
 
 }  // namespace

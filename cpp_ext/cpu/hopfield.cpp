@@ -48,8 +48,27 @@ void Relaxer::feed_wide(int64_t l, std::span<const int> active, const float* con
                      pick(field[0], field.stride, active.data(), count).data());
 }
 
+static void exchange(float* own, int64_t count, std::vector<float>& kept, int64_t at, bool save) {
+  if (std::ssize(kept) < at + count) kept.resize(at + count);
+  save ? std::copy_n(own, count, &kept[at]) : std::copy_n(&kept[at], count, own);
+}
+
+void Relaxer::share(std::span<Rows> states, int64_t row, int count, bool save) {
+  int64_t at = 0;
+  const auto copy = [&](Rows& rows, int64_t first) {
+    exchange(rows[first], count * rows.stride, left_for_twin_, at, save);
+    at += count * rows.stride;
+  };
+  for (size_t l = 0; l < connections_.size(); ++l) {
+    copy(states[l], row);
+    copy(fields_[l], 0);
+    if (is_wide(connections_[l].weights)) copy(fed_[l], 0);
+  }
+}
+
 void Relaxer::relax(std::span<Rows> states, int64_t row, int count, const float* drive,
-                    int64_t stride, const float* target, float nudge, const Dynamics& dynamics) {
+                    int64_t stride, const float* target, float nudge, const Dynamics& dynamics,
+                    Phase phase) {
   const int64_t top = std::ssize(connections_), outputs = states[top].columns;
   const Moves moves = moves_of(dynamics, nudge);
 
@@ -90,28 +109,38 @@ void Relaxer::relax(std::span<Rows> states, int64_t row, int count, const float*
                       state(l).data(), change);
   };
   const bool fused = dynamics.sweep && top > 0 && outputs <= kNarrow;
+  const bool shares = dynamics.sweep && dynamics.tolerance < 0 && dynamics.steps > 1 && top > 1;
+  const bool gives = shares && phase == Phase::kFirstTwin,
+             takes = shares && phase == Phase::kSecondTwin;
+  if (takes) share(states, row, count, false);
 
   for (int64_t step = 1; step <= dynamics.steps && count > 0; ++step) {
     std::fill_n(change, count, 0.0f);
     // A sweep feeds each layer from the new state below it, an Euler step from the old one.
     for (int64_t l = 1; l <= top && !dynamics.sweep; ++l) feed(l, step);
     for (int64_t l = 0; l < top; ++l) {
+      if (takes && (step == 1 || (step == 2 && l < top - 1))) continue;
+      if (gives && step == 2 && l == top - 1) share(states, row, count, true);
       if (fused && l == top - 1) {
         const Connection& c = connections_[l];
         // A lone hidden layer follows from the outputs, so only the residual needs its old states.
-        const bool record = top > 1 || dynamics.tolerance >= 0 || step + 1 >= dynamics.steps;
+        const bool record =
+            top > 1 || dynamics.tolerance >= 0 || step + (phase == Phase::kPlain) >= dynamics.steps;
         if (record || shortlists_.empty()) {
           simd().sweep_narrow(count, c.weights, c.bias, state(top).data(), current(l).data(),
                               record, state(l).data(), change, field(top).data());
           continue;
         }
         for (const int s : std::span(active, count)) {
-          shortlists_[s].sweep(drive + s * stride, states[top][row + s], step > 1, fields_[top][s]);
+          shortlists_[s].sweep(drive + s * stride, states[top][row + s], step > 2, fields_[top][s]);
         }
       } else {
         move(l);
         if (dynamics.sweep) feed(l + 1, step);
       }
+    }
+    if ((gives || takes) && step == 1) {
+      exchange(fields_[top][0], count * fields_[top].stride, first_field_, 0, gives);
     }
     for (int i = 0; i < count; ++i) {
       const int s = active[i];

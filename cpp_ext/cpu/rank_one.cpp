@@ -195,7 +195,8 @@ void RankOneCrossbar::serve_pairs(int64_t panel, int64_t row) {
     Entry found[kPanel];
     const int64_t count = simd().screen_product(
         {start, &one, 1}, request, 0, write_.remembers ? copy_.remainder + at : nullptr,
-        gate_of(write_), {uint32_t(index(row, first)), 0, uint32_t(weights.per_column)}, found);
+        gate_of(write_), {uint32_t(index(row, first)), 0, uint32_t(weights.per_column)}, nullptr,
+        found);
     if (count < kFewPairs || !write_.linear || s.policy == kVerify) {
       for (const auto [c, pending] : std::span(found, count)) serve_pair(row, first + c, pending);
       return;

@@ -180,15 +180,13 @@ class CircuitTrainer {
       begin_write(l);
       panels = std::max(panels, crossbars_[l].weights.count);
     }
-    parallel_for(panels, [&](int64_t begin, int64_t end) {
-      for (int64_t panel = begin; panel < end; ++panel) {
-        for (int64_t l = 0; l < layers_; ++l) {
-          if (panel >= crossbars_[l].weights.count) continue;
-          const Rows& dense = l == 0 ? left_[0] : right_[l];
-          if (schemes_.empty())
-            crossbars_[l].program(panel, factors_[l].view(), dense[0], dense.stride);
-          if (l == 0) project(panel);
-        }
+    to_and_fro(panels, back_, [&](int64_t panel) {
+      for (int64_t l = 0; l < layers_; ++l) {
+        if (panel >= crossbars_[l].weights.count) continue;
+        const Rows& dense = l == 0 ? left_[0] : right_[l];
+        if (schemes_.empty())
+          crossbars_[l].program(panel, factors_[l].view(), dense[0], dense.stride);
+        if (l == 0) project(panel);
       }
     });
   }
@@ -208,6 +206,7 @@ class CircuitTrainer {
   std::vector<double> watts_;      // by sample and layer
   int64_t refused_ = -1;           // a layer whose products were not finite
   int64_t first_ = 0, count_ = 0;  // of the current minibatch
+  bool back_ = false;
 };
 
 }  // namespace

@@ -33,12 +33,10 @@ void InverseCorrelation::sweep(const float* features) {
   const auto edge = [&](int64_t share) {
     return std::lround(bands_ * std::sqrt(1. * share / kShares));
   };
-  parallel_for(kShares, [&](int64_t begin, int64_t end) {
-    for (int64_t share = begin; share < end; ++share) {
-      std::fill_n(partial_[share], size_, 0.0f);
-      for (int64_t b = edge(share); b < edge(share + 1); ++b) {
-        simd().sweep_band(band(b), b * kBand, downdate_[0], features, partial_[share]);
-      }
+  to_and_fro(kShares, back_, [&](int64_t share) {
+    std::fill_n(partial_[share], size_, 0.0f);
+    for (int64_t b = edge(share); b < edge(share + 1); ++b) {
+      simd().sweep_band(band(b), b * kBand, downdate_[0], features, partial_[share]);
     }
   });
 }

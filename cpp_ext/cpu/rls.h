@@ -26,6 +26,7 @@ class InverseCorrelation {
   const int64_t size_, bands_;
   Buffer triangle_;
   Rows partial_, downdate_, gain_;
+  bool back_ = false;
 };
 
 }  // namespace memtorch

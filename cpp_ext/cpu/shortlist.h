@@ -1,8 +1,8 @@
-// Sweeps of a lone hidden layer that leave out the units which cannot wake.
+// Sweeps of a lone hidden layer that visit only the units near a bound.
 //
-// Most hidden units rest at zero, too far below it for the outputs' small moves to lift them. A
-// shortlist holds the others, for as long as the outputs stay within a ball. So it changes nothing
-// but the order of the sums.
+// While the outputs stay within a ball, most hidden units stay at a bound or stay between the two.
+// Together those send up a linear function of the outputs, which is summed once. A shortlist holds
+// the rest. So it changes nothing but the order of the sums.
 #pragma once
 
 #include "cpu/matrix.h"
@@ -25,26 +25,34 @@ class Shortlist {
   explicit Shortlist(Connection whole)
       : whole_(whole),
         weights_(whole.weights.rows, whole.weights.columns, false),
-        drive_(1, whole.weights.columns) {}
+        drive_(2, whole.weights.columns) {}
 
   void forget() { radius_ = 0; }
 
-  // The outputs' next field, after a sweep of the hidden layer. A first sweep moves the outputs a
+  // The outputs' next field, after a sweep of the hidden layer. The first sweeps move the outputs a
   // long way, so a new list is made only once they are `under_way`.
   void sweep(const float* drive, const float* outputs, bool under_way, float* field) {
     PanelView weights = whole_.weights;
     if (under_way && !covers(outputs)) {
       radius_ = radius_ ? 2 * radius_ : kFirstRadius;
       std::copy_n(outputs, weights.rows, centre_);
-      count_ = simd().shortlist(weights, centre_, drive, radius_, weights_[0], drive_[0]);
+      count_ = simd().shortlist(weights, centre_, drive, radius_,
+                                {weights_[0], drive_[0], drive_[1], current_, slopes_});
     }
-    if (covers(outputs)) weights = {weights_[0], weights.rows, count_}, drive = drive_[0];
-    float unused = 0;
-    simd().sweep_narrow(1, weights, whole_.bias, &outputs, &drive, false, &field, &unused, &field);
+    float unlisted[kNarrow] = {}, unused = 0;
+    std::copy_n(whole_.bias, weights.rows, unlisted);
+    if (covers(outputs)) {
+      weights = {weights_[0], weights.rows, count_}, drive = drive_[0];
+      for (int k = 0; k < kNarrow; ++k) unlisted[k] += current_[k];
+      for (int64_t r = 0; r < weights.rows; ++r) {
+        for (int k = 0; k < kNarrow; ++k) unlisted[k] += slopes_[r][k] * (outputs[r] - centre_[r]);
+      }
+    }
+    simd().sweep_narrow(1, weights, unlisted, &outputs, &drive, false, &field, &unused, &field);
   }
 
  private:
-  static constexpr float kFirstRadius = 0.5f;  // half the length of a one-hot target
+  static constexpr float kFirstRadius = 0.25f;  // a quarter of the length of a one-hot target
 
   bool covers(const float* outputs) const {
     float square = 0;
@@ -59,6 +67,7 @@ class Shortlist {
   Rows drive_;
   int64_t count_ = 0;
   float centre_[kNarrow] = {}, radius_ = 0;
+  float current_[kNarrow] = {}, slopes_[kNarrow][kNarrow] = {};
 };
 
 }  // namespace memtorch

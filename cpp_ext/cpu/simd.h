@@ -49,6 +49,14 @@ struct PairIndexing {
   uint32_t first, per_row, per_column;
 };
 
+// Where `shortlist` puts its results.
+struct Listing {
+  float *weights, *field;  // of the units on the list
+  float* states;           // working space, with a value for every unit
+  // The current that the other units send up, and how it changes with the layer above.
+  float *current, (*slopes)[kNarrow];
+};
+
 // The rows that each sample of a recurrent layer has: its state, two constants, and working space.
 enum CellRow { kState, kA, kB, kSignal, kSignal2, kField, kField2, kZero, kCellRows };
 
@@ -144,9 +152,10 @@ struct Simd {
   int64_t (*screen)(const float* request, float* pending, int64_t count, Gate gate, uint32_t first,
                     Entry* out);
 
-  // The same for one panel of the requests left * right, which never reach memory.
+  // The same for one panel of the requests left * right, which never reach memory. Those
+  // rows of the panel `next_used`, unless it is null, are meanwhile fetched into the cache.
   int64_t (*screen_product)(SparseView left, const float* right, int64_t stride, float* pending,
-                            Gate gate, PairIndexing pairs, Entry* out);
+                            Gate gate, PairIndexing pairs, const float* next_used, Entry* out);
 
   // out = scale * (a - b). Returns its largest magnitude, which is NaN if any is.
   float (*subtract)(const float* a, const float* b, float scale, int64_t count, float* out);
@@ -166,10 +175,10 @@ struct Simd {
                        const float* const* field, bool record, float* const* state, float* change,
                        float* const* out);
 
-  // Copies out the units that sweep_narrow could lift above zero, with the layer above anywhere
-  // within `radius` of `above`. Returns their number.
+  // Lists the units that could reach or leave a bound, with the layer above anywhere within
+  // `radius` of `above`, and sums up the others. Returns the length of the list.
   int64_t (*shortlist)(PanelView weights, const float* above, const float* field, float radius,
-                       float* kept_weights, float* kept_field);
+                       const Listing& list);
 
   // How many outputs lie side by side in a Filter's by_input.
   int64_t (*output_block)();

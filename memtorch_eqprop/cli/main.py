@@ -71,6 +71,8 @@ def _loading() -> Iterator[None]:
     try:
         yield
     finally:
+        if "memtorch_eqprop_launcher" in sys.modules:  # the process is then our own
+            gc.freeze()  # so that no later collection walks through them
         gc.enable()
 
 

@@ -287,8 +287,8 @@ class Crossbar(nn.Module):
         advance(self.writes, count)
         scheme.wrote(count)
         if not scheme.takes_products:
-            tally.add(self, Count.OPERATIONS, count * size)
-            tally.add(self, Count.ACCESSES, round(count * size * scheme.digital_values(size)))
+            accesses = round(count * size * scheme.digital_values(size))
+            tally.add_each(self, {Count.OPERATIONS: count * size, Count.ACCESSES: accesses})
 
     def follow(self, weight: Tensor) -> None:
         """Requests what has changed in `weight` since `show`, if anything, and shows the result."""

@@ -122,16 +122,17 @@ def _changed(part: object) -> str | None:
         return f"{kind.__name__} is not a built-in class"
     if kind.__name__ in ("DeviceModel", "UpdateScheme"):
         return f"{kind.__name__} is only a base class"
-    if isinstance(part, DeviceModel) and part.parallel > 1:
-        return "several devices are in parallel"
-    if isinstance(part, DeviceModel) and part.half_selected():
-        return "half-selected devices can be disturbed"
+    if isinstance(part, DeviceModel):
+        if part.parallel > 1:
+            return "several devices are in parallel"
+        return "half-selected devices can be disturbed" if part.half_selected() else None
     if not isinstance(part, nn.Module):
         return None
     if own["_forward_hooks"] or own["_forward_pre_hooks"] or own["_backward_hooks"]:
         return f"a {kind.__name__} has a hook"
-    replaced = own.keys() & _methods(kind)  # type: ignore[arg-type]
-    return f"a {kind.__name__} has its own {min(replaced)}" if replaced else None
+    if (methods := _methods(kind)).isdisjoint(own):  # type: ignore[arg-type]
+        return None
+    return f"a {kind.__name__} has its own {min(methods.intersection(own))}"
 
 
 @functools.cache
@@ -142,7 +143,7 @@ def _methods(kind: type) -> frozenset[str]:
 def _unserved(tensors: tuple[Tensor, ...], cuda: bool) -> str | None:
     if library.KERNELS.name == "reference":
         return library.KERNELS.reason
-    for tensor in tensors:
+    for tensor in () if library.runs_natively(*tensors, cuda=cuda) else tensors:
         if not library.runs_natively(tensor, cuda=cuda):
             kind = str(tensor.dtype).removeprefix("torch.") if tensor.numel() else "empty tensors"
             return f"it has no kernel for {kind} on {tensor.device.type}"

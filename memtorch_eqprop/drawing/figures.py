@@ -3,8 +3,9 @@
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import MaxNLocator, NullLocator
 from torch import Tensor, nn
 
 from memtorch_eqprop.crossbar.report import crossbars, survey
@@ -72,7 +73,14 @@ def conductances(model: nn.Module) -> Figure:
         title = f"{name.rpartition('network.')[2]}: {saturated:.2%} saturated"
         axes.set(xlabel="Conductance (µS)", ylabel="Devices sampled", title=title)
         axes.legend()
+        _plain_labels(axes.yaxis)
     return figure
+
+
+def _plain_labels(axis: Axis) -> None:
+    """For a logarithmic axis. Typesetting its powers of ten would take longer than the figure."""
+    axis.set_major_formatter("{x:,.10g}")
+    axis.set_minor_locator(NullLocator())
 
 
 def wear(model: nn.Module) -> Figure:
@@ -94,6 +102,8 @@ def wear(model: nn.Module) -> Figure:
     axes.set(xlabel="Pulses", ylabel="Share of devices with at least so many", yscale="log")
     axes.set_xscale("symlog", linthresh=1)
     axes.set_xlim(left=0)
+    _plain_labels(axes.xaxis)
+    _plain_labels(axes.yaxis)
     axes.grid(alpha=0.3)
     axes.legend()
     return figure

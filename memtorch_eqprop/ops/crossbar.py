@@ -35,7 +35,7 @@ def follow(crossbar: CrossbarState, weight: Tensor, baseline: Tensor) -> int:
 
     Returns the number of writes: 0 if the two were equal, and -1 if the request was not finite.
     """
-    return int(native.follow(weight, baseline, *crossbar.arguments()))
+    return int(native.follow.default(weight, baseline, *crossbar.arguments()))
 
 
 @fake("follow")
@@ -45,7 +45,7 @@ def _follow(weight: Tensor, *_: Any) -> Tensor:
 
 def read(g_pos: Tensor, g_neg: Tensor, gain: float, parameter: Tensor) -> tuple[Tensor, bool]:
     """Returns `Crossbar.weight()`, and whether the parameter equals it, in one pass over them."""
-    weight, same = native.read(g_pos, g_neg, gain, parameter)
+    weight, same = native.read.default(g_pos, g_neg, gain, parameter)
     return weight, bool(same)
 
 

@@ -110,13 +110,12 @@ def _has_kernels(index: int) -> bool:
 def runs_natively(*tensors: object, cuda: bool = False) -> bool:
     """Whether an op's kernel takes these. `cuda` says that it has one for CUDA too."""
     cuda &= CUDA_KERNELS.name != "reference"
-    return KERNELS.name != "reference" and all(
-        isinstance(t, Tensor)
-        and (t.is_cpu or (cuda and t.is_cuda and _has_kernels(t.device.index)))
-        and t.dtype == torch.float32
-        and t.numel() > 0
-        for t in tensors
-    )
+    for t in tensors:
+        if not (isinstance(t, Tensor) and t.dtype is torch.float32 and t.numel()):
+            return False
+        if not (t.is_cpu or (cuda and t.is_cuda and _has_kernels(t.device.index))):
+            return False
+    return KERNELS.name != "reference"
 
 
 def fake(op: str) -> Callable[[Callable[..., Any]], Any]:

@@ -1,5 +1,6 @@
 """What the kernels are told. The order of the numeric fields is shared with cpp_ext."""
 
+import functools
 from collections.abc import Sequence
 from enum import IntEnum
 from typing import Any, NamedTuple, Protocol
@@ -52,10 +53,11 @@ class PulseSettings(NamedTuple):
     curve_up: tuple[float, ...]
     curve_down: tuple[float, ...]
 
-    def numbers(self) -> list[float]:
-        """As a native op takes them: each table comes after its length."""
+    @functools.lru_cache(1024)  # noqa: B019 (the tuples are small)
+    def numbers(self) -> tuple[float, ...]:
+        """Returns them as a native op takes them: each table comes after its length."""
         tables = ((len(curve), *curve) for curve in self[-2:])
-        return numbers(self[:-2], *tables)
+        return tuple(numbers(self[:-2], *tables))
 
 
 class ReadSettings(NamedTuple):

@@ -1,10 +1,10 @@
-"""The cores that a container allows."""
+"""How a command starts: the cores that a container allows, and what it loads."""
 
 import os
 
 import pytest
 import torch
-from helpers import with_threads
+from helpers import python, with_threads
 
 from memtorch_eqprop.runs import cores
 
@@ -42,3 +42,22 @@ def test_threads_follow_the_quota_unless_the_user_has_chosen(variable, expected,
     with with_threads(3):
         cores.limit_threads()
         assert torch.get_num_threads() == expected
+
+
+STARTING = """
+import os, sys, memtorch_eqprop_launcher
+sys.argv[1:] = ["fit", "--config=quickstart", "--print_config"]
+try:
+    memtorch_eqprop_launcher.main()
+except SystemExit:
+    print("loaded:", {"lightning", "scipy.signal", "torchvision", "optuna"} & set(sys.modules))
+import torch, torchmetrics.regression, torchmetrics.wrappers
+from torchmetrics import Accuracy, Metric
+assert isinstance(Accuracy("binary"), Metric) and torchmetrics.functional.r2_score
+print("spins:", os.environ["GOMP_SPINCOUNT"])
+"""
+
+
+def test_a_command_loads_the_rest_of_torchmetrics_only_on_request():
+    printed = python("-c", STARTING, GOMP_SPINCOUNT="7").stdout
+    assert "loaded: {'lightning'}" in printed and "spins: 7" in printed

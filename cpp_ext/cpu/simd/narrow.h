@@ -59,8 +59,25 @@ void sweep_narrow(int samples, PanelView weights, const float* bias, const float
   });
 }
 
+// One row of the sums over the units that are off the list.
+template <int kRow>
+[[gnu::flatten]] void sum_row(PanelView weights, const Listing& list) {
+  Floats products[kRow] = {}, current{};
+  for (int64_t column = 0; column < weights.columns; column += kLanes) {
+    const float* from = address(weights, 0, column);
+    const Floats w = load_once(from + (kRow - 1) * kPanel), state = load_once(list.states + column);
+    const Floats linear = (state > 0) & (state < 1) ? w : Floats{};
+    current = multiply_add(w, state, current);
+    each<kRow>(
+        [&](int r) { products[r] = multiply_add(linear, load(from + r * kPanel), products[r]); });
+  }
+  list.current[kRow - 1] = sum(current);
+  each<kRow>(
+      [&](int r) { list.slopes[r][kRow - 1] = list.slopes[kRow - 1][r] = sum(products[r]); });
+}
+
 int64_t shortlist(PanelView weights, const float* above, const float* field, float radius,
-                  float* kept_weights, float* kept_field) {
+                  const Listing& list) {
   int64_t count = 0;
   for (int64_t column = 0; column < weights.columns; column += kWidth * kLanes) {
     const float* from = address(weights, 0, column);
@@ -76,21 +93,25 @@ int64_t shortlist(PanelView weights, const float* above, const float* field, flo
     // A unit's current changes by at most the radius times the length of its column.
     uint64_t kept = 0;
     each<kWidth>([&](int v) {
-      const Floats u = current[v];
-      const Ints silent = (u <= 0) & (u * u >= square[v] * (radius * radius));
-      kept |= uint64_t{lanes_above(silent, Ints{} - 1)} << v * kLanes;
+      const Floats u = current[v], reach = square[v] * (radius * radius);
+      const Ints safe = (u * u >= reach) & ((u - 1) * (u - 1) >= reach);
+      store(list.states + column + v * kLanes, safe ? clamp(u, splat(0), splat(1)) : Floats{});
+      kept |= uint64_t{lanes_above(safe, Ints{} - 1)} << v * kLanes;
     });
     for (; kept; kept &= kept - 1, ++count) {
       const int unit = __builtin_ctzll(kept);
-      float* to = kept_weights + count / kPanel * weights.rows * kPanel + count % kPanel;
+      float* to = list.weights + count / kPanel * weights.rows * kPanel + count % kPanel;
       each<kNarrow>([&](int r) {
         if (r < weights.rows) to[r * kPanel] = from[r * kPanel + unit];
       });
-      kept_field[count] = field[column + unit];
+      list.field[count] = field[column + unit];
     }
   }
   // What earlier lists left in the padding stays silent.
-  for (int64_t unit = count; unit % (kWidth * kLanes); ++unit) kept_field[unit] = -__builtin_inff();
+  for (int64_t unit = count; unit % (kWidth * kLanes); ++unit) list.field[unit] = -__builtin_inff();
+  for (int64_t row = 1; row <= weights.rows; ++row) {
+    with_constant<kNarrow>(row, [&]<int kRow>() { sum_row<kRow>(weights, list); });
+  }
   return count;
 }
 

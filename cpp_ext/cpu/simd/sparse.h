@@ -110,7 +110,7 @@ float subtract(const float* a, const float* b, float scale, int64_t count, float
 }
 
 int64_t screen_product(SparseView left, const float* right, int64_t stride, float* pending,
-                       Gate gate, PairIndexing pairs, Entry* out) {
+                       Gate gate, PairIndexing pairs, const float* next_used, Entry* out) {
   constexpr int64_t kRowsAhead = 4;  // skipped rows mislead the hardware's own prefetching
   Entry* next = out;
   const Bits lane_pairs = lane_numbers() * pairs.per_column + pairs.first;
@@ -121,12 +121,21 @@ int64_t screen_product(SparseView left, const float* right, int64_t stride, floa
     }
     if (left.start[row] == left.start[row + 1]) continue;
     for (int64_t strip = 0; strip < kPanel; strip += kStrip) {
+      for (int64_t at = strip; next_used && at < strip + kStrip; at += 16) {
+        __builtin_prefetch(next_used + row * kPanel + at, 0, 2);
+      }
       Floats sums[kSums] = {};
       add_row(left, row, right + strip, stride, sums);
+      Ints largest{};
+      each<kSums>([&](int v) {
+        const int64_t position = row * kPanel + strip + v * kLanes;
+        if (pending) store(pending + position, sums[v] += load(pending + position));
+        largest = maximum(largest, magnitude(sums[v]));
+      });
+      if (!gate.random && !lanes_above(largest, magnitude(splat(gate.level)))) continue;
       MEMTORCH_UNROLL
       for (int v = 0; v < kSums; ++v) {
         const int64_t column = strip + v * kLanes, position = row * kPanel + column;
-        if (pending) store(pending + position, sums[v] += load(pending + position));
         const uint32_t offset = row * pairs.per_row + column * pairs.per_column;
         next = list_crossings(sums[v], gate, lane_pairs + offset, position, next);
       }

@@ -29,20 +29,39 @@ struct Terms {
     count = kept;
   }
 
+  // For kVectors vectors of columns. It meanwhile fetches one line of `ahead` for each row.
+  template <int kSamples, int kVectors>
+  [[gnu::flatten]] void add_strip(const float* block, float* const* out, int64_t first,
+                                  const float* ahead) const {
+    const auto total = [&](int s, int v) { return out[s] + first + v * kLanes; };
+    Floats sums[kSamples][kVectors];
+    each<kSamples, kVectors>([&](int s, int v) { sums[s][v] = load(total(s, v)); });
+    for (auto *row = rows, *end = rows + count; row < end; ++row) {
+      const int64_t offset = row->offset;
+      __builtin_prefetch(ahead + offset, 0, 2);
+      Floats w[kVectors];
+      each<kVectors>([&](int v) { w[v] = load_once(block + offset + v * kLanes); });
+      each<kSamples>([&](int s) {
+        const Floats factor = splat(row->factors[s]);
+        each<kVectors>([&](int v) { sums[s][v] = multiply_add(w[v], factor, sums[s][v]); });
+      });
+    }
+    each<kSamples, kVectors>([&](int s, int v) { store(total(s, v), sums[s][v]); });
+  }
+
+  // The strips of all tiles together fetch the lines of each row of the next block.
   template <int kSamples>
-  [[gnu::flatten]] void add(const float* block, float* const* out, int64_t first) const {
-    for (int64_t column = 0; column < kPanel; column += kVectorsPerPass * kLanes) {
-      const auto total = [&](int s, int v) { return out[s] + first + column + v * kLanes; };
-      Floats sums[kSamples][kVectorsPerPass];
-      each<kSamples, kVectorsPerPass>([&](int s, int v) { sums[s][v] = load(total(s, v)); });
-      for (auto *row = rows, *end = rows + count; row < end; ++row) {
-        each<kVectorsPerPass>([&](int v) {
-          const Floats w = load_once(block + column + row->offset + v * kLanes);
-          each<kSamples>(
-              [&](int s) { sums[s][v] = multiply_add(w, splat(row->factors[s]), sums[s][v]); });
-        });
-      }
-      each<kSamples, kVectorsPerPass>([&](int s, int v) { store(total(s, v), sums[s][v]); });
+  void add(const float* block, float* const* out, int64_t first, const float* next,
+           int& strip) const {
+    constexpr int kMost = kRegisters == 32 ? 4 : 3, kLines = kPanel / 16;
+    const auto ahead = [&] { return next + strip++ % kLines * 16; };
+    int64_t column = 0;
+    for (; kPanel - column > 4 * kLanes || kPanel - column == kMost * kLanes;
+         column += kMost * kLanes) {
+      add_strip<kSamples, kMost>(block + column, out, first + column, ahead());
+    }
+    for (; column < kPanel; column += 2 * kLanes) {
+      add_strip<kSamples, 2>(block + column, out, first + column, ahead());
     }
   }
 };
@@ -52,10 +71,14 @@ void add_product(int samples, const float* const* in, PanelView weights, float* 
   for (int64_t first = 0; first < weights.rows; first += kDepth) {
     const int64_t depth = weights.rows - first < kDepth ? weights.rows - first : kDepth;
     for (int64_t column = 0; column < weights.columns; column += kPanel) {
-      for (int s = 0; s < samples; s += kTile) {
+      const bool last = column + kPanel >= weights.columns;
+      const float* next =
+          last ? address(weights, first + depth, 0) : address(weights, first, column + kPanel);
+      for (int s = 0, strip = 0; s < samples; s += kTile) {
         with_constant<kTile>(samples - s, [&]<int kSamples>() {
           if (column == 0) terms[s / kTile].gather<kSamples>(in + s, first, depth);
-          terms[s / kTile].add<kSamples>(address(weights, first, column), out + s, column);
+          terms[s / kTile].add<kSamples>(address(weights, first, column), out + s, column, next,
+                                         strip);
         });
       }
     }
