@@ -6,6 +6,7 @@ It makes the choices that suit a process of our own, and that a library must not
 import gc
 import importlib
 import importlib.util
+import logging
 import os
 import sys
 from collections.abc import Callable
@@ -15,7 +16,7 @@ from types import ModuleType
 from typing import Any
 
 # All that Lightning takes from torchmetrics, and the module that has each.
-_METRICS = {"Metric": "metric", "MetricCollection": "collections", "__version__": "__about__"}
+_METRICS = {"Metric": "metric", "MetricCollection": "collections"}
 
 
 def _begin_import(name: str) -> tuple[ModuleType, Callable[[], None]]:
@@ -36,15 +37,17 @@ def _put_off_torchmetrics() -> None:
     def find(name: str) -> Any:
         if name in _METRICS:
             with suppress(ImportError, AttributeError):  # another release may be laid out otherwise
-                importlib.import_module("torchmetrics.utilities")  # its circular imports start here
+                importlib.import_module("torchmetrics.utilities")  # where its import cycle starts
                 return getattr(importlib.import_module(f"torchmetrics.{_METRICS[name]}"), name)
+        elif name == "__version__":
+            return importlib.import_module("torchmetrics.__about__").__version__
         elif name.startswith("_") and name != "__all__":
             raise AttributeError(name)
         del package.__getattr__
         finish()
         return getattr(package, name)
 
-    vars(package)["__getattr__"] = find
+    vars(package).update(__getattr__=find, _logger=logging.getLogger("torchmetrics"))
 
 
 def main() -> None:
