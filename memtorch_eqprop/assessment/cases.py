@@ -12,7 +12,7 @@ from memtorch_eqprop.devices.memristor import PARTIAL_SPREADS
 from memtorch_eqprop.devices.presets import CATALOGUE
 from memtorch_eqprop.runs.parser import as_text
 
-# For each scheme, the digital help that it takes beside the values that it holds.
+# The digital help that each scheme needs, apart from any digital values that it stores.
 HELP = {
     "accumulate": "Outer product and accumulator",
     "stochastic": "Outer product",
@@ -23,7 +23,7 @@ HELP = {
     "agad": "A filter and a reference, and a second array",
 }
 UNAIDED = ("pulse-trains", "potentiate-only", "tiki-taka")
-PROBES = ("pulse-trains", "stochastic", "accumulate")  # the first that runs compares devices
+PROBES = ("pulse-trains", "stochastic", "accumulate")  # devices are compared on the first that runs
 FEW_PRESETS = ("tbfe", "pcmo", "ag-asi", "epiram")
 MANY_LEVELS = 1025
 _DEVICE = "--model.memristor"
@@ -37,7 +37,10 @@ class Plan(NamedTuple):
     device: list[str]
 
     def case(self, name: str, scheme: str, device: Sequence[str] | None = None) -> Case:
-        """No scheme moves a pair back from the end of its range, since that takes reads."""
+        """Returns the case of this scheme, on `device` or else on the user's device.
+
+        No scheme may move a pair back from the end of its range, since that would need reads.
+        """
         flags = [f"--model.programming={scheme}"]
         flags += ["--model.programming.recover=false"] * (scheme not in SCHEMES)
         return Case(name, [*self.task, *(self.device if device is None else device), *flags])
@@ -46,14 +49,14 @@ class Plan(NamedTuple):
         return {scheme: self.case(scheme, scheme) for scheme in HELP}
 
     def ideal(self, reading: Reading) -> Case:
-        """Its reads are exact too."""
+        """Returns the case of an ideal device, whose reads are exact too."""
         exact = {k: v for k, v in vars(Reading()).items() if v != getattr(reading, k)}
         flags = [f"--model.reading.{name}={as_text(value)}" for name, value in exact.items()]
         kept = [flag for flag in self.task if not flag.startswith("--model.reading")]
         return Case("ideal", [*kept, *flags, f"{_DEVICE}=ideal"])
 
     def improved(self, model: DeviceModel, scheme: str) -> dict[str, Case | None]:
-        """Returns None for a property that is ideal already."""
+        """Returns a case for each property made ideal, or None where it is ideal already."""
         return {
             name: self.case(
                 f"ideal-{name.split('/')[0].replace(' ', '-')}",
@@ -66,7 +69,10 @@ class Plan(NamedTuple):
         }
 
     def published(self, model: DeviceModel, scheme: str, few: bool) -> dict[str, Case]:
-        """Each preset gets the spread of the user's device, since it has none of its own."""
+        """Returns a case for each preset, with the spread of the user's device.
+
+        The presets have no spread of their own.
+        """
         spreads = _flags(
             {
                 name: getattr(model, name)
@@ -87,7 +93,10 @@ def _flags(fields: Mapping[str, Any]) -> list[str]:
 
 
 def _without_flaws(model: DeviceModel) -> dict[str, dict[str, Any]]:
-    """Returns the fields that make each property ideal. A user's class has only the last two."""
+    """Returns, for each property of the device, the fields that would make it ideal.
+
+    For a user's own class, the only properties are the levels and the on/off ratio.
+    """
     defaults = {field.name: field.default for field in dataclasses.fields(model)}
 
     def reset(*names: str) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""The page of an assessment, which needs no other file."""
+"""Writes the report of an assessment as one self-contained HTML page."""
 
 import math
 from typing import Any

@@ -22,31 +22,31 @@ from memtorch_eqprop.tuning.problem import Problem
 from memtorch_eqprop.tuning.search import finalists, search
 from memtorch_eqprop.tuning.space import Point
 
-EFFORT = 2  # at which each trial of a short recipe is a whole run
+EFFORT = 2  # as in tune --effort; at 2, each trial of a short recipe is a whole run
 
 
 class Budget(NamedTuple):
-    """What every case gets alike."""
+    """The number of tuning trials and of seeds, which is the same for every case."""
 
     trials: int
     seeds: int
 
     def runs(self, problem: Problem) -> int:
-        """Returns about how many one case takes."""
+        """Returns about how many runs one case takes."""
         rounds = len(problem.length.rounds(EFFORT))
         return self.trials + sum(finalists(self.trials, rounds)) + (rounds > 1) + self.seeds
 
 
 @dataclass
 class Case:
-    """A device and a scheme, and then what came of them.
+    """A device with an update scheme, and the results once they have been tuned and trained.
 
     Attributes:
-        name: Also that of its config.
-        arguments: Of `fit`, before tuning.
+        name: The name of the case, and of its config file.
+        arguments: The arguments of `fit`, before tuning.
         metric: The task's score, such as accuracy, without the split.
-        validation: The best trial's score, of which more is better.
-        results: Of each seed.
+        validation: The best trial's score, where higher is better.
+        results: The result of each seed.
     """
 
     name: str
@@ -70,7 +70,7 @@ class Case:
 
     @property
     def command(self) -> str:
-        """The one that repeats its figures."""
+        """The command that reproduces the case's numbers, or "" if the case failed."""
         flags = (
             "--config",
             self.config,
@@ -87,12 +87,15 @@ class Case:
 
 
 def study(cases: Sequence[Case], runner: Runner, budget: Budget, folder: Path) -> None:
-    """Fills in the cases. Their searches run side by side, so that no worker waits for a round."""
+    """Tunes and trains the cases, and stores the results in them.
+
+    Their searches run side by side, so that no worker waits for a round to end.
+    """
     threads = ThreadPoolExecutor(len(cases) or 1)
     searches: list[tuple[Case, Problem, Future[Point]]] = []
     sweeps: list[tuple[Case, Sweep]] = []
     try:
-        # Whatever the data and the settings have to say was shown when they were first checked.
+        # Notes and warnings about the data and settings were shown when those were first checked.
         with warnings.catch_warnings(action="ignore"), redirect_stdout(io.StringIO()):
             for case in cases:
                 try:

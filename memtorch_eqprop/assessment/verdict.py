@@ -11,7 +11,7 @@ from memtorch_eqprop._files import as_cell
 from memtorch_eqprop.assessment.cases import UNAIDED
 from memtorch_eqprop.assessment.study import Case
 
-NEAR, USABLE = 0.97, 0.8  # of the ideal device's score
+NEAR, USABLE = 0.97, 0.8  # as shares of the ideal device's score
 _COLUMNS = (
     "digital_values_per_synapse",
     "pulses",
@@ -44,7 +44,10 @@ class Verdict:
         return self.schemes[self.probe].metric
 
     def best(self, *names: str) -> Case | None:
-        """Of these schemes, or of all. It goes by the validation score, never by the test."""
+        """Returns the best of these schemes, or of all if none is named, or None if none ran.
+
+        It goes by the validation score, never by the test.
+        """
         ran = [self.schemes[name] for name in names or self.schemes if not self.schemes[name].error]
         return max(ran, key=lambda case: case.validation, default=None)
 
@@ -60,7 +63,10 @@ class Verdict:
         return f"{case.score:.3f} ± {case.deviation:.3f}"
 
     def gain(self, case: Case, other: Case | None = None) -> tuple[float, bool]:
-        """Returns its lead, by default over the user's device, and whether it is beyond chance."""
+        """Returns how far `case` is ahead of `other`, and whether the gap is beyond chance.
+
+        By default, `other` is the user's device under the scheme `probe`.
+        """
         own = other or self.schemes[self.probe]
         lead = self.share(case) - self.share(own)
         error = math.hypot(case.deviation, own.deviation) / math.sqrt(len(own.results))
@@ -76,7 +82,7 @@ class Verdict:
         return sorted(self.improved.items(), key=order)
 
     def sentences(self, doubts: int) -> list[str]:
-        """`doubts` counts the warnings about the fit."""
+        """Returns the verdict's three sentences. `doubts` counts the warnings about the fit."""
         first = self._overall()
         if doubts:
             first = f"If the fit holds, despite {doubts} warning{'s' * (doubts > 1)}, t{first[1:]}"

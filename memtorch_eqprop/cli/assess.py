@@ -171,7 +171,10 @@ def _task_in_words(configs: list[str], flags: list[str]) -> str:
 
 
 def _check_folder(folder: Path, description: dict[str, list[str]]) -> None:
-    """The same assessment may go on, also with another budget. Nothing else is written over."""
+    """Refuses a folder in which anything but this same assessment would be overwritten.
+
+    The same assessment may continue there, even with another budget.
+    """
     path = folder / "assessment.json"
     if path.exists():
         try:
@@ -196,8 +199,11 @@ def _digest(folder: Path) -> str | None:
 
 
 def _device(given: argparse.Namespace) -> tuple[str, Fitted | None, list[str]]:
-    """Returns what --model.memristor should be, any fit that is to be saved there, and what was
-    assumed."""
+    """Returns the value for --model.memristor, the fitted device, and the assumptions made.
+
+    The fitted device is None for a preset or a device file. Otherwise the caller must save it at
+    the path that is returned.
+    """
     path, alone = given.files[0], len(given.files) == 1
     preset = str(path) in CATALOGUE and not path.is_file()
     if alone and (preset or path.suffix.lower() in (".yaml", ".yml")):

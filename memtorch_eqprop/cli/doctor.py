@@ -30,7 +30,7 @@ def _failures(device: str) -> list[str]:
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    """It takes none."""
+    """Adds nothing, because this command has no arguments."""
 
 
 def run(_: argparse.Namespace) -> None:

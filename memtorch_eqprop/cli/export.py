@@ -1,4 +1,4 @@
-"""A checkpoint's conductances and pulse counts, as a table or a netlist."""
+"""Saves a checkpoint's conductances and pulse counts as a table, or its circuit as a netlist."""
 
 import argparse
 import warnings
@@ -63,7 +63,7 @@ def run(given: argparse.Namespace) -> None:
 
 
 def _test_example(task: Task, settings: Settings, number: int) -> Tensor:
-    """Returns it as a batch of one, scaled as in training."""
+    """Returns the test example with this number as a batch of one, scaled as in training."""
     check_number("--sample", number, 0)
     seen, data = 0, prepare(settings, "test").datamodule
     if not isinstance(task, SupervisedTask) or data is None:
@@ -79,7 +79,10 @@ def _test_example(task: Task, settings: Settings, number: int) -> Tensor:
 
 
 def _likely(stored: Stored) -> list[type[Task]]:
-    """Format 1 does not name its task. These know the most of its arguments."""
+    """Returns the built-in tasks that take the most of the checkpoint's arguments.
+
+    A checkpoint of format 1 does not name its task, so the task has to be guessed.
+    """
     kinds = {kind for kind, _ in TASKS.values()}
     unknown = {k: len(stored.arguments.keys() - signature(k).parameters.keys()) for k in kinds}
     return [kind for kind, count in unknown.items() if count == min(unknown.values())]

@@ -1,5 +1,7 @@
-"""Tries the packages that load only when a command needs them. Each check gives a summary, and a
-message for each failure."""
+"""Checks the packages that load only when a command needs them.
+
+Each check returns a summary, and a message for each failure.
+"""
 
 import importlib
 import importlib.util

@@ -1,4 +1,4 @@
-"""Chooses the subcommand, and turns bad input into one message. Loads only what that one needs."""
+"""Runs a subcommand, loading only what it needs, and turns bad input into one message."""
 
 import argparse
 import gc
@@ -118,7 +118,11 @@ def _run(arguments: list[str], finish_import: Callable[[], None]) -> None:
 def main(
     arguments: Sequence[str] | None = None, finish_import: Callable[[], None] = lambda: None
 ) -> None:
-    """`finish_import` runs the package's `__init__`, if memtorch_eqprop_launcher has put it off."""
+    """Runs the command line.
+
+    memtorch_eqprop_launcher puts off the package's `__init__` to start quickly. It passes
+    `finish_import`, which runs that `__init__` once a command needs it.
+    """
 
     def show(message: Warning | str, *_: Any, **__: Any) -> None:
         print(f"warning: {message}", file=sys.stderr)

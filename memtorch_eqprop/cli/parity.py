@@ -1,7 +1,8 @@
-"""Checks of the ops that have a kernel for each kind of hardware, against the CPU's references.
+"""Compares the ops that have CPU and CUDA kernels with their plain-torch references.
 
 A case takes a namespace of ops and their device, and raises if they differ. `doctor` runs them on
-the user's hardware, and the tests also on an emulator of CUDA. The sizes fit no warp or vector.
+the user's hardware, and the tests also on an emulator of CUDA. The sizes are not multiples of a
+GPU warp or a CPU vector, so the code for the leftover elements runs too.
 """
 
 import copy
@@ -21,7 +22,7 @@ from memtorch_eqprop.ops.settings import Dynamics, Form, Settling, numbers
 
 
 class _Defined(Crossbar):
-    """As a subclass, it is programmed by the definitions in Python."""
+    """A crossbar that is programmed by the Python definitions, as every subclass is."""
 
 
 def _draws() -> Callable[..., Tensor]:

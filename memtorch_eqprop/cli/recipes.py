@@ -6,7 +6,7 @@ from memtorch_eqprop.runs.recipes import recipes
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    """It takes none."""
+    """Adds nothing, because this command has no arguments."""
 
 
 def run(_: argparse.Namespace) -> None:

@@ -1,8 +1,6 @@
 """Runs a recipe over a grid of settings and seeds."""
 
 import argparse
-import csv
-import io
 import json
 import math
 import sys
@@ -12,14 +10,14 @@ from pathlib import Path
 from typing import Any
 
 from memtorch_eqprop._errors import InputError, check_choice, check_format, check_number
-from memtorch_eqprop._files import MEGABYTE, as_cell, read_text, replacing, write_text
+from memtorch_eqprop._files import MEGABYTE, read_text, replacing, write_csv, write_text
 from memtorch_eqprop.data.idle import warn_idle
 from memtorch_eqprop.sweeps import plots
 from memtorch_eqprop.sweeps.grid import Entry, Runner, Sweep, mean_and_deviation, plan, split_values
 from memtorch_eqprop.sweeps.trial import FORMAT, OVERRULED, VERSION
 
 MAX_TRIALS = 100_000
-MAX_WARNINGS = 10  # that are printed; results.csv has them all
+MAX_WARNINGS = 10  # how many are printed; results.csv has them all
 _HEADLINES = ("test/accuracy", "test/nrmse", "energy")
 
 
@@ -113,7 +111,7 @@ def _grid(specifications: list[str], flags: list[str]) -> dict[str, list[str]]:
 
 
 def _check(entries: list[Entry]) -> None:
-    """A mistake that every point shares, such as a misspelt key, is refused at once."""
+    """Refuses at once a mistake that every point shares, such as a misspelt key."""
     errors = []
     for entry in entries[:20]:
         try:
@@ -131,7 +129,10 @@ def _check_metrics(metrics: list[str], entries: list[Entry]) -> None:
 
 
 def _claim(folder: Path, description: dict[str, Any]) -> None:
-    """More values or seeds may join a sweep, but another sweep may not replace its results."""
+    """Marks the folder as this sweep's, and refuses one that holds another sweep.
+
+    The same sweep may come back with more values or seeds.
+    """
     path = folder / "sweep.json"
     if path.exists() or (folder / "results.csv").exists():
         try:
@@ -145,27 +146,17 @@ def _claim(folder: Path, description: dict[str, Any]) -> None:
 
 
 def _write_table(path: Path, sweep: Sweep, keys: list[str], metrics: list[str]) -> None:
-    table = csv.writer(text := io.StringIO(), lineterminator="\n")
-    table.writerow(
-        [*map(as_cell, keys), "seed", "status", *metrics, "error", "warnings", "trial", "version"]
-    )
+    rows: list[list[object]] = [
+        [*keys, "seed", "status", *metrics, "error", "warnings", "trial", "version"]
+    ]
     for entry in sweep.entries:
         result = sweep.result(entry)
         scores = (result.metrics.get(name) for name in metrics)
-        notes = map(as_cell, (result.error, " ".join(result.warnings)))
         status = "failed" if result.error else "ok"
-        table.writerow(
-            [
-                *map(as_cell, entry.point),
-                entry.seed,
-                status,
-                *scores,
-                *notes,
-                f"trials/{entry.trial.name}",
-                as_cell(result.version),
-            ]
-        )
-    write_text(path, text.getvalue())
+        notes = result.error, " ".join(result.warnings)
+        trial = f"trials/{entry.trial.name}"
+        rows.append([*entry.point, entry.seed, status, *scores, *notes, trial, result.version])
+    write_csv(path, rows)
 
 
 def _draw(folder: Path, sweep: Sweep, over: dict[str, list[str]], metric: str) -> None:

@@ -1,4 +1,7 @@
-"""Data in blocks. Lightning's cost per step exceeds a minibatch's, so a step carries many."""
+"""Serves data in blocks of many minibatches.
+
+Lightning's overhead for a step exceeds the work of one minibatch, so each step carries a block.
+"""
 
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -39,7 +42,7 @@ class BlockData(LightningDataModule):
         self.seed = int(new_seed())
 
     def by_step(self, per_epoch: int, make: Callable[[int, int], Any]) -> Blocks:
-        """A training loader, from `make(epoch, position in the epoch)`."""
+        """Returns a training loader whose blocks come from `make(epoch, position in epoch)`."""
         repeats = getattr(self.trainer, "overfit_batches", 0)  # the same blocks in every epoch
 
         def block(_: int) -> Any:

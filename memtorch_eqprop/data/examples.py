@@ -28,7 +28,9 @@ class Examples(NamedTuple):
 
 
 class ExampleData(BlockData):
-    """A subclass defines `read`, which calls `assign` unless it reads for a prediction.
+    """The base of the data modules that read a user's own examples.
+
+    A subclass defines `read`, which calls `assign` unless it reads for a prediction.
 
     Attributes:
         encoding: How examples become inputs and targets, as plain data. It is fitted on the first
@@ -53,7 +55,7 @@ class ExampleData(BlockData):
         self.validation_share, self.test_share = validation_share, test_share
         self.encoding: dict[str, Any] = {}
         self.names: dict[str, Sequence[Any]] = {}
-        self._origin: int | None = None  # stands for the examples and shares of the last training
+        self._origin: int | None = None  # a hash of the splits of the last training
         self._restored: int | None = None
         self._used = {"train": np.zeros(0, np.int64), "val": np.zeros(0, np.int64)}
         self._splits: dict[str, np.ndarray] = {}
@@ -65,11 +67,11 @@ class ExampleData(BlockData):
         raise NotImplementedError
 
     def varied(self, block: Examples, random: torch.Generator) -> Examples:
-        """A block as training gets it."""
+        """Returns the block as training should see it. A subclass may add noise here."""
         return block
 
     def decode(self, answer: float) -> str:
-        """The name of the class with this number, or this standard score in the target's units."""
+        """Returns an answer as text: the class's name, or the number in the target's units."""
         if "labels" in self.encoding:
             return str(self.encoding["labels"][int(answer)])
         value, deviation = self.encoding["mean"], self.encoding["deviation"]
@@ -106,7 +108,7 @@ class ExampleData(BlockData):
         """Splits the examples, and returns the places of those to train on.
 
         Args:
-            keys: From `keys_of`.
+            keys: A hash of each example, from `keys_of`.
             strata: Each split gets its share of the examples that have the same value here.
             given: The split of each example, where the user has made one.
         """
@@ -206,7 +208,7 @@ class ExampleData(BlockData):
 
 
 def listed(names: Iterable[Any], most: int = 10) -> str:
-    """For a message."""
+    """Returns the first `most` names, joined by commas, for use in a message."""
     shown = [" ".join(str(name).split())[:60] for name in names]
     more = f" and {len(shown) - most:,} more" if len(shown) > most else ""
     return ", ".join(shown[:most]) + more

@@ -16,7 +16,7 @@ from memtorch_eqprop.formats.pictures import Picture, find_pictures, picture_siz
 
 SIDE = 32  # the longer side that larger images shrink to by default
 MAX_VALUES = 250_000_000  # images times pixels times three colours
-VARIANCE = 50  # of all pixels together, so that one learning rate suits images of any size
+VARIANCE = 50  # summed over all pixels, so that one learning rate suits images of any size
 LUMA = np.array([0.299, 0.587, 0.114], np.float32)  # ITU-R BT.601
 
 

@@ -7,14 +7,14 @@ from typing import Any
 
 
 def warn_idle(key: str, reason: str) -> None:
-    """`reason` completes the sentence "KEY has no effect ...", and goes on to the remedy."""
+    """Warns "KEY has no effect REASON". The reason should end by saying what to do."""
     warnings.warn(f"{key} has no effect {reason}", stacklevel=3)
 
 
 def warn_if_set(owner: Callable[..., Any], group: str, reason: str, **arguments: Any) -> None:
-    """Warns of each of these idle arguments of `owner` that is not at its default."""
+    """Warns of each of these unused arguments of `owner` that is not at its default."""
     parameters = inspect.signature(owner).parameters
     for name, value in arguments.items():
-        default = parameters[name].default  # a task keeps a record as its fields
+        default = parameters[name].default  # a task stores a dataclass as a dict of its fields
         if value != default and value != getattr(default, "__dict__", default):
             warn_idle(f"{group}.{name}", reason)

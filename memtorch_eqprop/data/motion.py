@@ -21,10 +21,14 @@ def moving(poses: Poses) -> np.ndarray:
 
 
 class Movement:
-    """Poses, and the channels among them that move as standard scores, (frames, channels)."""
+    """A movement's poses, and the `scores` that a network learns from them.
+
+    `scores`, of shape (frames, channels), has the channels that move, each scaled to mean 0 and
+    deviation 1.
+    """
 
     def __init__(self, skeleton: Skeleton, poses: Poses, moves: np.ndarray | None = None) -> None:
-        """`moves` says which channels get a score, if not just those that move here."""
+        """`moves` is a mask of the channels that get a score. By default, those that move do."""
         self.skeleton, self.poses = skeleton, poses
         values = np.concatenate(list(poses.values()), 1)
         self._mean, self._moves = values.mean(0), moving(poses) if moves is None else moves
@@ -40,7 +44,7 @@ class Movement:
         return dict(zip(self.poses, np.split(values, ends, 1), strict=True))
 
     def degrees_off(self, scores: Tensor) -> float:
-        """The root mean square error of the angles that move."""
+        """Returns the root mean square error, in degrees, of the angles that move."""
         error = ((scores.cpu() - self.scores).numpy() * self._deviation)[:, self._is_angle]
         return float(np.sqrt(np.mean(error**2))) if error.size else 0.0
 
@@ -75,7 +79,7 @@ class MotionData(OneBlockData):
 
     @cached_property
     def block(self) -> Movement | list[Movement]:
-        """A list if there are several."""
+        """The movement, or a list of them if there are several."""
         paths = self._paths()
         captures = [self._read(path) for path in paths]
         layouts = [[(n, s.bones[n].channels) for n in poses] for s, poses in captures]

@@ -25,7 +25,7 @@ _TRAIN, _VAL, _TEST = range(3)
 
 
 class Trials(NamedTuple):
-    """Patterns to recall, with the key to their corruption."""
+    """A block of patterns to recall. `key` seeds the random flips that corrupt them."""
 
     patterns: Tensor  # all that are stored, (count, pixels)
     targets: Tensor  # (trials, pixels)
@@ -34,14 +34,14 @@ class Trials(NamedTuple):
     batch_size: int
 
     def cues(self, flips: float | None = None) -> Tensor:
-        """The targets, with each pixel flipped at this or the block's own probability."""
+        """Returns the targets with each pixel flipped with probability `flips`, or the block's."""
         draw = torch.rand(self.targets.shape, generator=generator(self.key, 0)).to(self.targets)
         return torch.where(
             draw < (self.flips if flips is None else flips), -self.targets, self.targets
         )
 
     def noise(self) -> Tensor:
-        """A unit normal number for each pixel."""
+        """Returns a unit normal number for each pixel."""
         return torch.randn(self.targets.shape, generator=generator(self.key, 1)).to(self.targets)
 
 
@@ -86,7 +86,7 @@ class PatternData(BlockData):
 
     @cached_property
     def patterns(self) -> Tensor:
-        """Of shape (count, height, width)."""
+        """The patterns, of shape (count, height, width)."""
         if self.path is not None:
             return read_patterns(Path(self.path).expanduser(), self.given_shape)
         name, count = _BUILT_IN[self.dataset]
@@ -117,7 +117,7 @@ class PatternData(BlockData):
         return self._blocks(self.corruptions, self.flips, _TEST)
 
     def predict_dataloader(self) -> Blocks:
-        """A file is taken as corrupted already."""
+        """Returns the cues to restore. Those from a user's file are taken as corrupted already."""
         return self._blocks(1, self.flips if self.path is None else 0, _TEST)
 
     def _blocks(self, repeats: int, flips: float, *stream: int) -> Blocks:

@@ -36,7 +36,7 @@ def find_roles(
     ignore: Sequence[str],
     categorical: Sequence[str],
 ) -> Roles:
-    """The arguments after the table are those of `TableData`."""
+    """Returns what each column is for. The arguments after the table are those of `TableData`."""
     features = [table.require(name, "data.features") for name in features]
     ignore = [table.require(name, "data.ignore") for name in ignore]
     categorical = [table.require(name, "data.categorical") for name in categorical]
@@ -123,7 +123,10 @@ def _is_id(name: str, place: int, values: np.ndarray, filled: list[str], numeric
 
 
 def as_labels(cells: Sequence[str]) -> list[str]:
-    """Spelled alike whichever program saved them, so that 1.0 is 1. A missing one is empty."""
+    """Returns the cells as labels, spelled alike whichever program saved them.
+
+    For example, 1.0 becomes 1. A missing cell becomes the empty string.
+    """
     known = {cell: _label(cell) for cell in set(cells)}
     return [known[cell] for cell in cells]
 
@@ -139,5 +142,5 @@ def _label(cell: str) -> str:
 
 
 def in_order(labels: Sequence[str]) -> list[str]:
-    """The distinct labels, with 2 before 10."""
+    """Returns the distinct labels in natural order, with 2 before 10."""
     return sorted(set(labels), key=lambda s: (re.sub(r"\d+", lambda n: n[0].zfill(12), s), s))

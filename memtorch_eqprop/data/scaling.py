@@ -12,12 +12,12 @@ from memtorch_eqprop.data.roles import in_order
 
 FARTHEST = 6  # standard deviations, beyond which a value is clipped
 SPREAD = 0.5  # the deviation of an input
-NARROW = 10  # more columns share the variance of so many, so that one learning rate suits all
+NARROW = 10  # wider tables are scaled to this many columns' variance, so one rate suits all
 MAX_VALUES = 100_000_000  # rows times inputs
 
 
 def moments(values: np.ndarray) -> dict[str, float]:
-    """The mean and the deviation of the values that are there. That of a constant is 0."""
+    """Returns the mean and deviation of the finite values. A constant's deviation is 0."""
     values = values[np.isfinite(values)]
     if not len(values) or values.min() == values.max():
         return {"mean": float(values[0]) if len(values) else 0.0, "deviation": 0.0}
@@ -27,7 +27,7 @@ def moments(values: np.ndarray) -> dict[str, float]:
 
 
 def fit_scaling(columns: Mapping[str, np.ndarray]) -> dict[str, dict[str, Any]]:
-    """For each column of numbers or labels, the plain data that `scale` needs."""
+    """Returns, for each column of numbers or labels, the plain data that `scale` needs."""
     return {
         name: moments(values) | {"gaps": bool(np.isnan(values).any())}
         if values.dtype.kind == "f"
@@ -37,14 +37,14 @@ def fit_scaling(columns: Mapping[str, np.ndarray]) -> dict[str, dict[str, Any]]:
 
 
 def width(column: Mapping[str, Any]) -> int:
-    """The inputs that a column takes. One that was constant in training takes none."""
+    """Returns how many inputs a column takes. One that was constant in training takes none."""
     if "categories" in column:
         return len(column["categories"]) * (len(column["categories"]) > 1)
     return 1 + column["gaps"] if column["deviation"] else 0
 
 
 def gain(scaling: Mapping[str, Mapping[str, Any]]) -> float:
-    """The input that stands for one standard deviation."""
+    """Returns the size of the input that stands for one standard deviation."""
     return SPREAD * min(1, math.sqrt(NARROW / sum(width(c) > 0 for c in scaling.values())))
 
 

@@ -26,7 +26,7 @@ class Sequences(NamedTuple):
 
 
 class SequenceData(BlockData):
-    """A subclass gives the `splits` and their `labels`."""
+    """The base of the data modules for sequences. A subclass defines `splits` and `labels`."""
 
     spikes_above: ClassVar[float]
 

@@ -13,17 +13,20 @@ from memtorch_eqprop.data.blocks import OneBlockData
 from memtorch_eqprop.data.waves import read_columns
 
 LENGTH, HORIZON = 10_000, 84  # for Mackey-Glass. The horizon is that of Jaeger and Haas 2004.
-FEWEST = 20  # forecasts to train on
+FEWEST = 20  # the fewest forecasts that training needs
 
 
 class Series(NamedTuple):
     values: Tensor  # (steps, channels), in the series' own units
-    validation: int  # the first step of that part
+    validation: int  # the step at which the validation part starts
     test: int
 
 
 def mackey_glass(length: int, delay: int = 17) -> np.ndarray:
-    """x' = 0.2 y / (1 + y^10) - 0.1 x, with y the x of `delay` earlier, at each unit of time."""
+    """Returns the Mackey-Glass series, with one value for each unit of time.
+
+    It follows dx/dt = 0.2 y / (1 + y^10) - 0.1 x, where y is the value of x `delay` earlier.
+    """
     fine, skipped = 10, 500
     x = [1.2] * (delay * fine + 1)
     for n in range((skipped + length) * fine):  # by the trapezoid rule
@@ -68,7 +71,7 @@ class SeriesData(OneBlockData):
         return Series(torch.from_numpy(columns.T), steps - sum(held_out), steps - held_out[1])
 
     def transfer_batch_to_device(self, batch: Any, *_: Any, **__: Any) -> Any:
-        """It stays in float64 on the CPU, where the task takes off its mean."""
+        """Returns the batch as it is, in float64 on the CPU, where the task subtracts its mean."""
         return batch
 
     @property

@@ -18,13 +18,13 @@ from memtorch_eqprop.signals.mel import mel_spectrogram
 
 FRAMES_PER_SECOND = 125
 MEL_BANDS = 40
-PEAK = 0.03  # into the ear, whose gain control would raise the hiss of a louder recording
-_VERSION = 2  # of what is cached
+PEAK = 0.03  # the ear model's peak input; its gain control would raise a louder recording's hiss
+_VERSION = 2  # of the cached features
 _AT_ONCE = 4096  # recordings
 
 
 def features_of(paths: Sequence[Path], kind: str, rate: int) -> list[Tensor]:
-    """Each file's (frames, channels)."""
+    """Returns each file's features, of shape (frames, channels), from the cache if possible."""
     try:
         stamps = [(str(p.absolute()), (s := p.stat()).st_size, s.st_mtime_ns) for p in paths]
     except OSError as error:
@@ -54,7 +54,7 @@ def features_of(paths: Sequence[Path], kind: str, rate: int) -> list[Tensor]:
 
 
 def analyse(signals: list[Tensor], kind: str, rate: int) -> list[Tensor]:
-    """Each signal's (frames, channels)."""
+    """Returns each signal's features, of shape (frames, channels)."""
     hop = rate // FRAMES_PER_SECOND
     # The ear adapts to loudness only so far, and recordings differ in it for no good reason.
     signals = [signal / signal.abs().max().clamp(min=1e-9) for signal in signals]
@@ -65,7 +65,7 @@ def analyse(signals: list[Tensor], kind: str, rate: int) -> list[Tensor]:
 
 
 def _read_ready(path: Path) -> Tensor:
-    """One of Oger's cochleagrams."""
+    """Returns a ready-made cochleagram from a MATLAB file, as the Oger toolbox stores them."""
     from scipy.io import loadmat
 
     try:

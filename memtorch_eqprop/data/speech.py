@@ -14,7 +14,7 @@ from memtorch_eqprop.data.sound_features import features_of
 from memtorch_eqprop.formats.corpus import Recording, find_corpus, recordings_in
 from memtorch_eqprop.ops.random import generator
 
-QUIET = 0.3  # of the loudest frame's mean
+QUIET = 0.3  # a frame is quiet below this share of the loudest frame's mean
 TEST_SHARE = 0.3  # where the layout names no test set: the paper's 150 of 500
 _PLACES = {"fsdd": ("fsdd",), "ti46": ("ti46", "ti20", "lyon_decimation_128")}
 _SOURCES = {
@@ -135,7 +135,7 @@ class SpeechData(SequenceData):
         return dict(zip(SPLITS, map(whole.take, (~test & ~held_out, held_out, test)), strict=True))
 
     def _shaped(self, frames: Tensor) -> Tensor:
-        """Without the quiet at its ends, stretched, centred, and within +-1."""
+        """Returns the frames without their quiet ends, stretched, centred and scaled to +-1."""
         loudness = frames.mean(1) - frames.min().clamp(max=0)
         loud = (loudness >= QUIET * loudness.max()).nonzero()[:, 0]
         frames = frames[int(loud[0]) : int(loud[-1]) + 1]
@@ -146,7 +146,10 @@ class SpeechData(SequenceData):
 
 
 def _draw(labels: Tensor, among: Tensor, share: float, stream: int) -> Tensor:
-    """That share of each class. It is the same for every seed, so that runs can be compared."""
+    """Returns a mask that picks `share` of each class, out of the examples in `among`.
+
+    It is the same for every seed, so that runs can be compared.
+    """
     chosen, random = torch.zeros_like(among), generator(0, stream)
     for label in labels.unique():
         members = (among & (labels == label)).nonzero()[:, 0]

@@ -9,7 +9,7 @@ FEWEST_DISTINCT = 50  # with fewer, holding out every copy of an example would l
 
 
 def keys_of(contents: Iterable[bytes]) -> np.ndarray:
-    """A 64-bit number for each example, which is the same for its copies."""
+    """Returns a 64-bit number for each example, which is the same for its copies."""
     digests = b"".join(hashlib.blake2b(content, digest_size=8).digest() for content in contents)
     return np.frombuffer(digests, "<i8").astype(np.int64)
 
@@ -17,8 +17,8 @@ def keys_of(contents: Iterable[bytes]) -> np.ndarray:
 def divide(keys: np.ndarray, strata: np.ndarray, validation: float, test: float) -> np.ndarray:
     """Returns train, val or test for each example, in these shares of every stratum.
 
-    Neither the seed nor the examples' order matters. Copies of an example stay together, and each
-    stratum has an example in training.
+    A stratum is a group of examples, such as a class. Neither the seed nor the examples' order
+    matters. Copies of an example stay together, and each stratum has an example in training.
     """
     _, first, group = np.unique(keys, return_index=True, return_inverse=True)
     if len(first) < FEWEST_DISTINCT:

@@ -29,7 +29,7 @@ class TableData(ExampleData):
         features: The only columns to learn from; empty for all but IDs, dates and free text.
         ignore: Columns to leave out.
         categorical: Columns to take as categories, even if they hold numbers.
-        sheet: Of a workbook that has several.
+        sheet: The workbook's sheet to read.
         decimal: The decimal mark, where the file leaves it open.
         header: Whether the first row names the columns; null to go by its cells.
         validation_share: The share of the rows that is held out for validation.
@@ -71,7 +71,7 @@ class TableData(ExampleData):
 
     @property
     def classes(self) -> int | None:
-        """How many there are, or None if the target holds numbers."""
+        """The number of classes, or None if the target holds numbers."""
         return len(self.fitted()["labels"]) if "labels" in self.fitted() else None
 
     def read(self, path: Path, stage: str) -> tuple[Tensor, Tensor]:
@@ -225,7 +225,11 @@ def _values(table: Records, name: str, numeric: bool) -> np.ndarray:
 
 
 def _keys(columns: list[np.ndarray]) -> np.ndarray:
-    """To seven digits, so that a row is known again after another program has saved it."""
+    """Returns a hash of each row.
+
+    Numbers are rounded to seven digits first, so that a row is still recognised after another
+    program has saved it.
+    """
     texts = [
         [f"{value + 0.0:.7g}" for value in values.tolist()] if values.dtype.kind == "f" else values
         for values in columns

@@ -23,7 +23,7 @@ _MIXES = {
 
 class Waves(NamedTuple):
     values: Tensor  # one period in the signal's own units, (patterns, steps, outputs)
-    periods: int  # of each pattern in an epoch
+    periods: int  # how many periods of each pattern an epoch trains on
 
 
 class WaveData(OneBlockData):
@@ -87,7 +87,7 @@ class WaveData(OneBlockData):
 
 
 def read_columns(path: Path, periodic: bool = True) -> np.ndarray:
-    """Returns (channels, steps), without a first column of times."""
+    """Returns a table's values, of shape (channels, steps), without a first column of times."""
     table = read_table(path)
     columns = table if len(table) == 1 else table.T
     if columns.shape[1] < 4:

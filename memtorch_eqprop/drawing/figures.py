@@ -25,7 +25,7 @@ def by_epoch(curves: Mapping[str, Mapping[int, float]], label: str, scale: float
 
 
 def patterns(rows: Mapping[str, Tensor], shape: tuple[int, ...]) -> Figure:
-    """A row of pictures for each name, from flat patterns between -1 and +1."""
+    """Returns a figure with a row of pictures for each name, from flat patterns within +-1."""
     height, width = shape
     sheets = {name: flat.cpu().float().view(-1, height, width) for name, flat in rows.items()}
     count = len(next(iter(sheets.values())))
@@ -78,13 +78,16 @@ def conductances(model: nn.Module) -> Figure:
 
 
 def _plain_labels(axis: Axis) -> None:
-    """For a logarithmic axis. Typesetting its powers of ten would take longer than the figure."""
+    """Labels a logarithmic axis with plain numbers.
+
+    Typesetting powers of ten would take longer than drawing the rest of the figure.
+    """
     axis.set_major_formatter("{x:,.10g}")
     axis.set_minor_locator(NullLocator())
 
 
 def wear(model: nn.Module) -> Figure:
-    """The share of each array's devices that have had at least so many pulses."""
+    """Returns a plot of the share of each array's devices that have had at least n pulses."""
     figure = Figure(figsize=(6, 3.8), layout="constrained")
     axes = figure.subplots()
     for name, crossbar in crossbars(model).items():
@@ -110,7 +113,7 @@ def wear(model: nn.Module) -> Figure:
 
 
 def against_age(ages: Mapping[str, float], scores: np.ndarray, label: str) -> Figure:
-    """`scores` has a row for each chip, and a column for each of the named ages."""
+    """Returns a plot of `scores`, which has a row for each chip and a column for each age."""
     figure = Figure(figsize=(6, 3.8), layout="constrained")
     axes, seconds, mean = figure.subplots(), list(ages.values()), scores.mean(0)
     axes.plot(seconds, mean, "C0o-", label="Mean")

@@ -35,7 +35,7 @@ def free_runs(targets: Tensor, outputs: Tensor, scores: Sequence[PeriodicScore])
 
 
 def forecasts(series: Tensor, forecast: Tensor, horizon: int) -> Figure:
-    """Draws the first thousand steps of each channel of two (steps, channels)."""
+    """Draws the first thousand steps of a series and its forecast, both (steps, channels)."""
     count = min(series.shape[1], MOST_DRAWN)
     figure = Figure(figsize=(10, 0.6 + 2.2 * count), layout="constrained")
     for channel, axes in enumerate(figure.subplots(count, squeeze=False).flat):

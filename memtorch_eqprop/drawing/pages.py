@@ -1,4 +1,4 @@
-"""Pages that hold their own pictures."""
+"""Renders pages whose pictures are embedded, so that they need no other file."""
 
 import base64
 import io
@@ -13,7 +13,7 @@ from memtorch_eqprop.ops.library import KERNELS
 
 
 def render(package: str, template: str, **values: Any) -> str:
-    """Fills one of the package's templates. In HTML, all values are escaped."""
+    """Returns one of the package's templates, filled in. In HTML, all values are escaped."""
     templates = jinja2.Environment(
         loader=jinja2.PackageLoader(package),
         autoescape=jinja2.select_autoescape(),

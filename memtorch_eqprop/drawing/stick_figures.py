@@ -17,7 +17,10 @@ _VIEW = np.array([[0.8, 0], [0, 1], [-0.6, 0]])  # from the front and one side, 
 
 
 def _sticks(skeleton: Skeleton, movements: Mapping[str, Poses]) -> np.ndarray:
-    """(movements, frames, bones, 2 ends, x and y), about the first one's root and floor."""
+    """Returns the bones as lines in a plane, of shape (movements, frames, bones, 2 ends, x and y).
+
+    x is measured from the first movement's root, and y from its floor.
+    """
     every = []
     for poses in movements.values():
         ends = skeleton.joints(poses)
@@ -32,7 +35,10 @@ def _sticks(skeleton: Skeleton, movements: Mapping[str, Poses]) -> np.ndarray:
 
 
 def strip(skeleton: Skeleton, movements: Mapping[str, Poses]) -> Figure:
-    """Eight frames in a row for each movement, one of them at the first one's highest point."""
+    """Returns a figure with a row of eight frames for each movement.
+
+    One of the frames is where the first movement is highest.
+    """
     sticks = _sticks(skeleton, movements)
     frames = np.linspace(0, sticks.shape[1] - 1, 8).round().astype(int)
     highest = sticks[0, :, 0, 0, 1].argmax()
@@ -49,7 +55,7 @@ def strip(skeleton: Skeleton, movements: Mapping[str, Poses]) -> Figure:
 
 
 def animation(skeleton: Skeleton, movements: Mapping[str, Poses], size: int = 300) -> bytes:
-    """A GIF of the movements side by side."""
+    """Returns a GIF of the movements side by side."""
     sticks = _sticks(skeleton, movements)
     stride, pictures = max(6, sticks.shape[1] // 500), []
     for frame in range(0, sticks.shape[1], stride):

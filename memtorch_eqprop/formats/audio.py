@@ -18,7 +18,7 @@ _REMEDY = "Convert it to PCM WAV, or remove it."
 
 
 def read_audio(path: Path, rate: int) -> Tensor:
-    """The mean of the channels, resampled to `rate`."""
+    """Returns the mean of the recording's channels, resampled to `rate`."""
     try:
         with path.open("rb") as file:
             header = file.read(1024)
@@ -40,7 +40,7 @@ def read_audio(path: Path, rate: int) -> Tensor:
 
 
 def _sphere_samples(path: Path, header: bytes) -> int:
-    """How many samples a SPHERE header promises; 0 for another kind of file."""
+    """Returns how many samples a SPHERE header promises, or 0 for another kind of file."""
     if not header.startswith(b"NIST_1A"):
         return 0
     coding = re.search(rb"sample_coding -s\d+ (\S+)", header)

@@ -22,7 +22,7 @@ class Recording(NamedTuple):
 
 
 def recordings_in(path: Path) -> list[Path]:
-    """A file itself, or the recordings and ready cochleagrams anywhere below a folder."""
+    """Returns a file itself, or all recordings and ready-made cochleagrams below a folder."""
     if path.is_file():
         return [path]
     found = []
@@ -66,7 +66,7 @@ def _fsdd(file: Path, *fields: str) -> Recording:
 
 
 def _own(file: Path, folders: tuple[str, ...]) -> Recording:
-    """The label is the first folder's name, or else the file's up to an underscore."""
+    """Returns a recording labelled by its first folder, or by its name up to an underscore."""
     splits = {"train": False, "test": True}
     test = next((splits[name.lower()] for name in folders if name.lower() in splits), None)
     named = [name for name in folders if name.lower() not in splits]

@@ -15,10 +15,10 @@ import numpy as np
 import soundfile
 
 _BLOCK = 1 << 16  # samples
-_MP3_BLOCK = 576  # which divides a frame, so that an error loses no whole one
+_MP3_BLOCK = 576  # samples; it divides an MP3 frame, so that an error loses no whole frame
 _UNKNOWN_BYTES = 0x7F000000  # WAV and AIFF streams claim about this or more
 _UNKNOWN_SAMPLES = 2**63 - 1  # what libsndfile says of a FLAC stream
-_MOST_BYTES = 1 << 30  # of a file that has to be held in memory
+_MOST_BYTES = 1 << 30  # the most that is read of a file that has to be held in memory
 
 
 class Sound(NamedTuple):
@@ -29,12 +29,15 @@ class Sound(NamedTuple):
 
 class _Stream(soundfile.SoundFile):
     def seekable(self) -> bool:
-        """Or soundfile would seek after each read, which fails at the end of a FLAC stream."""
+        """Returns False, so that soundfile does not seek after each read.
+
+        That seek would fail at the end of a FLAC stream.
+        """
         return False
 
 
 def decode(path: Path, seconds: float) -> Sound:
-    """Stops soon after `seconds`."""
+    """Returns the file's sound. Decoding stops soon after `seconds` of it."""
     with _Stream(path) as file:
         kind, stated = file.format, file.frames
         sound = _read(file, seconds)
@@ -70,7 +73,7 @@ def _read(file: _Stream, seconds: float, pipe: int | None = None) -> Sound:
 
 
 def _read_piped(content: bytes, seconds: float) -> Sound:
-    """From a pipe, libsndfile makes no guess at the length."""
+    """Returns the sound, decoded through a pipe so that libsndfile does not guess its length."""
     outlet, inlet = os.pipe()
 
     def pour() -> None:
@@ -89,14 +92,20 @@ def _content(path: Path) -> bytes:
 
 
 def _without_tag(mp3: bytes) -> bytes:
-    """An ID3 tag's ten bytes of header end with its size, at seven bits to a byte."""
+    """Returns the MP3 data without the ID3 tags at its start.
+
+    A tag's header has ten bytes, and ends with the tag's size, at seven bits to a byte.
+    """
     while mp3.startswith(b"ID3"):
         mp3 = mp3[10 + sum(byte << 7 * at for at, byte in enumerate(reversed(mp3[6:10]))) :]
     return mp3.lstrip(b"\0")
 
 
 def _with_length(wav: bytes) -> bytes:
-    """Gives the rest of the file to a data chunk of length zero, if the header is unfinished."""
+    """Returns the WAV file with an unfinished header repaired.
+
+    Its data chunk of length zero is given the length of the rest of the file.
+    """
     at = 12
     while at < len(wav) and wav[at : at + 4] != b"data":
         at += 8 + (int.from_bytes(wav[at + 4 : at + 8], "little") + 1) // 2 * 2

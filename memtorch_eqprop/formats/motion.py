@@ -73,7 +73,7 @@ def format_motion(poses: Mapping[str, np.ndarray]) -> str:
 
 
 def without_jumps(poses: Poses, skeleton: Skeleton) -> Poses:
-    """The same poses, in the angles that change least from frame to frame.
+    """Returns the same poses, in the angles that change least from frame to frame.
 
     Files wrap angles at 180 degrees, and may switch between the two triples (a, b, c) and
     (a + 180, 180 - b, c + 180) that give one rotation. A joint with fewer angles may wrap at 90

@@ -27,7 +27,7 @@ def format_grids(patterns: np.ndarray) -> str:
 
 
 def parse_patterns(text: str, path: Path, shape_given: bool) -> np.ndarray:
-    """Grids (count, height, width), or rows (count, width) where the text does not group them."""
+    """Returns grids of shape (count, height, width), or rows (count, width) if not grouped."""
     rows = _rows(text, path)
     if rows and rows[-1].table and not rows[0].table:  # dashes in a row of units
         del rows[0]
@@ -49,7 +49,7 @@ def parse_patterns(text: str, path: Path, shape_given: bool) -> np.ndarray:
 
 
 def _height(rows: list[_Row], width: int, path: Path) -> int | None:
-    """The lines per pattern, going by the gaps between them. None for a table of one per row."""
+    """Returns the lines per pattern, judged by the gaps, or None for a table with one per row."""
     gaps = np.diff([row.line for row in rows]) - 1
     starts = np.concatenate([[0], gaps.nonzero()[0] + 1])
     heights = np.diff(starts, append=len(rows))
@@ -119,7 +119,10 @@ def _pixel(cell: str) -> float | None:
 
 
 def _is_heading(cells: list[str]) -> bool:
-    """A title, a comment, or the columns' names or numbers; not a row of pixels with a slip."""
+    """Returns whether a line is a title, a comment, or the columns' names or numbers.
+
+    A row of pixels with a typing mistake is not a heading.
+    """
     if len(cells) > 2 and [_number(c) for c in cells] in (
         [*range(n, n + len(cells))] for n in (0, 1)
     ):

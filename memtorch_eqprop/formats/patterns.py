@@ -33,7 +33,7 @@ _IMAGES = (
 
 
 def read_patterns(path: Path, shape: tuple[int, int] | None = None) -> Tensor:
-    """Patterns of -1 and +1, of shape (count, height, width).
+    """Returns the patterns in a file or folder as -1 and +1, of shape (count, height, width).
 
     Without `shape`, a row of a table or array is one pattern, and a square if its length allows.
     """
@@ -77,7 +77,7 @@ def _check_size(path: Path, count: int, pixels: int) -> None:
 
 
 def _naturally(path: Path) -> list[str]:
-    """Sorts 2.png before 10.png."""
+    """Returns a key that sorts 2.png before 10.png."""
     return [part.zfill(20) if part.isdecimal() else part for part in re.split(r"(\d+)", path.name)]
 
 
@@ -111,7 +111,7 @@ def _read_array(path: Path) -> np.ndarray:
 
 
 def _read_images(paths: list[Path]) -> np.ndarray:
-    """Dark pixels are +1, like ink."""
+    """Returns the images as masks that are true at dark pixels, which stand for +1, like ink."""
     images: list[np.ndarray] = []
     for path in paths:
         try:

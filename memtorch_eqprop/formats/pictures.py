@@ -24,7 +24,7 @@ class Picture(NamedTuple):
 
 
 def find_pictures(root: Path) -> tuple[list[Picture], list[Path]]:
-    """The images in or below `root`, and the other files. Hidden ones are passed over."""
+    """Returns the images in or below `root`, and the other files. Hidden files are skipped."""
     if not root.exists():
         raise InputError(f"There is no folder {root}. Check the path.")
     files = [root] if root.is_file() else list(_files(root, ()))
@@ -79,14 +79,14 @@ def _opened(path: Path) -> Iterator[Image.Image]:
 
 
 def picture_size(path: Path) -> tuple[int, int]:
-    """The height and width, once the image is upright."""
+    """Returns the height and width, once the image is upright."""
     with _opened(path) as image:
         turned = image.format != "TIFF" and image.getexif().get(ExifTags.Base.Orientation, 1) > 4
         return image.size if turned else image.size[::-1]
 
 
 def read_picture(path: Path, size: tuple[int, int]) -> np.ndarray:
-    """Upright, on white where it is transparent, and stretched to this height and width.
+    """Reads an image upright, white where it is transparent, and stretched to (height, width).
 
     Returns:
         Red, green and blue from 0 to 1, of shape (3, height, width).

@@ -26,10 +26,13 @@ class Bone:
 @dataclass
 class Skeleton:
     bones: dict[str, Bone]  # by name in lower case, parents first
-    radians: bool  # whether its files give angles so
+    radians: bool  # whether its files give angles in radians
 
     def joints(self, poses: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-        """Each bone's far end, (frames, 3), from its channels (frames, channels) in degrees."""
+        """Returns the position of each bone's far end, of shape (frames, 3).
+
+        `poses` has each bone's channels, of shape (frames, channels), with angles in degrees.
+        """
         frames = len(next(iter(poses.values())))
         ends: dict[str, np.ndarray] = {}
         turns: dict[str, Rotation] = {}
@@ -49,7 +52,7 @@ class Skeleton:
 
 
 def _turned(angles: Sequence[tuple[str, np.ndarray]], frames: int) -> Rotation:
-    """Rotations about fixed axes, the first one first."""
+    """Returns the result of these rotations about fixed axes, applied in their order."""
     total = Rotation.identity(frames)
     for axis, angle in angles:
         total = Rotation.from_euler(axis, np.reshape(angle, (-1, 1)), degrees=True) * total
@@ -57,7 +60,7 @@ def _turned(angles: Sequence[tuple[str, np.ndarray]], frames: int) -> Rotation:
 
 
 def words_by_line(path: Path, limit: int) -> Iterator[tuple[int, list[str]]]:
-    """The numbered lines that hold anything but a comment, in lower case."""
+    """Yields the number and lower-case words of each line that holds more than a comment."""
     for number, line in enumerate(read_text(path, limit).split("\n"), 1):
         if words := line.partition("#")[0].lower().split():
             yield number, words

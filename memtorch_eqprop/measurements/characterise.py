@@ -21,7 +21,8 @@ from memtorch_eqprop.measurements.ramps import Ramp
 
 MAX_PULSES = 200_000  # in a ramp
 PULSE = {"set_voltage": "V", "reset_voltage": "V", "pulse_width": "s", "pulse_energy": "J"}
-# How the names of the fields start that a summary gives in its own words, or that cannot harm.
+# The prefixes of the fields that a summary leaves out of its "also" row. It either gives them in
+# its own words, or they can do no harm.
 _SUMMED_UP = (
     "g_",
     "levels",
@@ -70,7 +71,11 @@ def characterise(
     mirror: bool = False,
     pulse: Mapping[str, float] = {},
 ) -> Fitted:
-    """`ends` are the siemens of normalised readings, and `pulse` has any fields of `PULSE`."""
+    """Returns the device that fits these ramps, with its summary, warnings and figure.
+
+    `place` names the files in messages. `ends` are the lowest and highest conductance, in siemens,
+    if the readings are normalised. `pulse` has any of the fields in `PULSE`.
+    """
     check_number("The number of pulses in a ramp", max(r.pulses[-1] for r in ramps), 1, MAX_PULSES)
     require_ramps(ramps, place)
     images = missing_ramps(ramps, mirror)
@@ -126,7 +131,10 @@ def _amplitudes(ramps: Sequence[Ramp]) -> dict[str, float]:
 
 
 def _pulses(given: Mapping[str, float]) -> dict[str, Any]:
-    """The curves do not show the thresholds, so each is put at half of its pulse."""
+    """Returns the fields of the pulses and the thresholds.
+
+    The curves do not show the thresholds, so each is put at half of its pulse's voltage.
+    """
     fields = dict(given)
     for kind, sign in (("set", 1), ("reset", -1)):
         volts = abs(fields.get(f"{kind}_voltage", Memristor.set_voltage))

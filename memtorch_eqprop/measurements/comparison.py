@@ -19,7 +19,11 @@ _SIMULATED, _DRAWN = 200, 40
 def simulate(
     memristor: Memristor, ways: Sequence[int], devices: int = 1, seed: int = 0
 ) -> np.ndarray:
-    """Conductances (readings, devices) before and after a pulse each way, from the opposite end."""
+    """Returns the conductances, of shape (readings, devices), under a sequence of pulses.
+
+    `ways` has +1 or -1 for each pulse. The devices start at the end that the first pulse leads away
+    from, and are read there and after each pulse.
+    """
     with torch.random.fork_rng([]):
         torch.manual_seed(seed)
         crossbar = Crossbar(torch.zeros(devices), memristor, _ONE_PULSE)
@@ -35,7 +39,10 @@ def simulate(
 
 
 def compare(ramps: Sequence[Ramp], memristor: Memristor) -> tuple[dict[int, float], Figure]:
-    """The RMS distance between the mean curves as a share of the range, by direction."""
+    """Returns how far the model is from the measurements in each direction, and a figure.
+
+    The distance is the RMS between the mean curves, as a share of the range.
+    """
     span, errors = memristor.g_max - memristor.g_min, {}
     figure = Figure(figsize=(10, 4), layout="constrained")
 
@@ -71,7 +78,7 @@ def compare(ramps: Sequence[Ramp], memristor: Memristor) -> tuple[dict[int, floa
 
 
 def add_warnings(figure: Figure, warnings: Sequence[str]) -> None:
-    """Writes them above the curves, so that they go wherever the picture does."""
+    """Writes the warnings above the curves, so that they go wherever the picture does."""
     lines = [line for text in warnings for line in textwrap.wrap(f"Warning: {text}", 130)]
     if lines:
         figure.set_figheight(figure.get_figheight() + 0.17 * len(lines))

@@ -19,7 +19,7 @@ _APART = 0.1  # of the range, between where one direction stops and the other st
 
 
 def require_ramps(ramps: Sequence[Ramp], place: str) -> None:
-    """Refuses noise, or a device that only jumps, which any trace can be cut into."""
+    """Refuses pure noise, or a device that only jumps. Even those can be cut into "ramps"."""
     scatter, jumps = [], []
     for ramp in ramps:
         level = isotonic_regression(ramp.g, increasing=ramp.direction > 0).x
@@ -95,7 +95,10 @@ def _unmet(going: Mapping[int, Sequence[Ramp]], device: Memristor) -> Iterator[s
 
 
 def _abrupt(going: Mapping[int, Sequence[Ramp]], device: Memristor) -> Iterator[str]:
-    """A table has only so many knots, so it spreads a single large step over several pulses."""
+    """Yields a warning if the first measured pulse moves much further than the model's does.
+
+    A table has only so many points, so it spreads a single large step over several pulses.
+    """
     span = device.g_max - device.g_min
     for way, name in WAYS.items():
         firsts = [way * (r.g[1] - r.g[0]) / span for r in going[way] if 0.5 < r.pulses[1] < 1.5]
@@ -130,7 +133,7 @@ def _differing(ramps: Sequence[Ramp]) -> Iterator[str]:
 
 
 def _drifting(ramps: Sequence[Ramp], device: Memristor) -> Iterator[str]:
-    """Looks at each device's ramps up, in their order."""
+    """Yields a warning if a device's ramps up change steadily from cycle to cycle."""
     for name, own in by_device(ramps).items():
         rising = [ramp for ramp in own if ramp.direction > 0]
         if len(rising) < 5:

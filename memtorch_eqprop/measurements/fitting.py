@@ -13,7 +13,7 @@ from memtorch_eqprop.measurements.response import Response
 from memtorch_eqprop.ops.settings import MAX_KNOTS
 
 WAYS = {1: "up", -1: "down"}
-BAD_FIT = 0.01  # of the range, beyond what noise explains; then a table replaces the formula
+BAD_FIT = 0.01  # a table replaces a formula that misses by this share of the range, beyond noise
 
 
 @dataclass
@@ -34,7 +34,10 @@ class Device:
         return share if ramp.direction > 0 else 1 - share
 
     def path(self, ramp: Ramp, response: Response) -> np.ndarray:
-        """The share of the pulses at each reading. A ramp starts at an end, unless clearly not."""
+        """Returns, for each reading, the share sent of the pulses that cross the range.
+
+        A ramp is taken to start at an end of the range, unless it clearly does not.
+        """
         start = np.median(self.covered(ramp)[: 1 + len(ramp.g) // 50])
         ahead = response.travelled(self.covered(ramp)[0]) if start > 0.25 else 0
         return ahead + ramp.pulses / self.steps[ramp.direction]
@@ -42,15 +45,17 @@ class Device:
 
 @dataclass
 class Fit:
-    """`fields` are a `Memristor`'s, with the conductances in the ramps' own unit."""
+    """The result of a fit. `fields` are a `Memristor`'s, with conductances in the ramps' unit."""
 
     fields: dict[str, Any]
     read_noise: float  # relative, and not among the fields: it includes the instrument's
 
 
 def fit(ramps: Sequence[Ramp], response: str = "auto") -> Fit:
-    """Each device needs ramps both ways. `response` is formula, table, or auto for a table only
-    where the formula fits badly."""
+    """Returns the fit to these ramps. Each device needs ramps in both directions.
+
+    `response` is formula, table, or auto for a table only where the formula fits badly.
+    """
     devices = [_fit_device(name, own) for name, own in by_device(ramps).items()]
 
     responses: dict[int, Response] = {}
@@ -122,7 +127,10 @@ def _fit_device(name: str, ramps: list[Ramp]) -> Device:
 
 
 def _end(ramps: list[Ramp], side: int) -> float:
-    """Where the device comes to rest, if readings repeat there; or else where ramps turn."""
+    """Returns the conductance at the low (-1) or high (+1) end of the range.
+
+    That is where the device comes to rest if readings repeat there, or else where the ramps turn.
+    """
     ends = side * np.array([ramp.g[-1 if ramp.direction == side else 0] for ramp in ramps])
     furthest = ends.max()
     reached = ends >= furthest - 1e-5 * abs(furthest)
@@ -132,7 +140,7 @@ def _end(ramps: list[Ramp], side: int) -> float:
 
 
 def _arrival(device: Device, way: int) -> float:
-    """The usual number of pulses until a ramp is at its end, as far as noise lets one see."""
+    """Returns the median number of pulses until a ramp is at its end, to within the noise."""
     counts, ramps = [], device.going(way)
     whole = [ramp for ramp in ramps if np.ptp(device.covered(ramp)) > 0.8]
     for ramp in whole or ramps:
@@ -143,7 +151,7 @@ def _arrival(device: Device, way: int) -> float:
 
 
 def _table(devices: list[Device], way: int, formula: Response) -> tuple[np.ndarray, float]:
-    """The mean ramp as a table, and how far the formula is from it beyond chance."""
+    """Returns the mean ramp as a table, and how far the formula is from it beyond chance."""
     steps = round(float(np.mean([device.steps[way] for device in devices])))
     knots = np.linspace(0, 1, min(max(steps, 1), 16 * (MAX_KNOTS - 1)) + 1)
     curves, wander = [], []
@@ -170,14 +178,17 @@ def _table(devices: list[Device], way: int, formula: Response) -> tuple[np.ndarr
 
 
 def _jitter(misses: np.ndarray) -> float:
-    """The variance of the steps' noise, to which a smooth misfit or an abrupt step adds nothing."""
+    """Returns the variance of the steps' noise, ignoring a smooth misfit or an abrupt step."""
     squares = np.sort(np.diff(misses, 2) ** 2)
     kept = squares[: -max(2, len(squares) // 10)]
     return float(kept.mean()) / 2 / 0.62 if len(kept) else 0.0  # 0.62: what that trimming leaves
 
 
 def _spreads(ends: np.ndarray) -> dict[str, float]:
-    """One for both ends if they vary alike. `ends` has a row (low, high) for each device."""
+    """Returns the spread of each end of the range, or one spread if both vary alike.
+
+    `ends` has a row (low, high) for each device.
+    """
     if ends.min() < 0:  # normalised readings
         return {"range_spread": _deviation(np.diff(ends))}
     low, high = (
@@ -193,8 +204,12 @@ def _deviation(values: np.ndarray) -> float:
 
 
 def _noise(devices: list[Device], responses: dict[int, Response]) -> tuple[float, float]:
-    """Counted in pulses, a device's lead over the mean is a random walk, whose variance grows by
-    the square of the cycle noise with each pulse. Read noise adds the same at every distance."""
+    """Returns the cycle noise and the read noise.
+
+    Measure in pulses how far a device is ahead of the mean curve. That lead is a random walk, whose
+    variance grows by the square of the cycle noise with each pulse. Read noise adds the same
+    variance however far apart two readings are, which tells the two apart.
+    """
     walks = []
     for device in devices:
         for ramp in device.ramps:

@@ -28,7 +28,10 @@ def groupings(parts: Parts) -> dict[str, list[list[Ramp]]]:
 
 
 def assign_devices(parts: Parts, choice: str | None, cycles: bool) -> tuple[list[Ramp], str]:
-    """`cycles` says that the traces are labelled as cycles, and so are not devices."""
+    """Returns the ramps with their devices named, and a note on how they were grouped.
+
+    `cycles` says that the traces are labelled as cycles, and so are not devices.
+    """
     found = groupings(parts)
     names = [group[0].device for group in found["labels"]]
     if choice is None:
@@ -51,7 +54,10 @@ def assign_devices(parts: Parts, choice: str | None, cycles: bool) -> tuple[list
 
 
 def name_by_labels(labels: Sequence[tuple[str, ...]], traces: list[list[Ramp]]) -> None:
-    """Names the devices of rows by as many of their first labels as leave each both directions."""
+    """Names the device of each row's ramps, in place, after the row's first labels.
+
+    It uses as many labels as it can while every device still has ramps in both directions.
+    """
     if all(trace[0].device and not trace[0].device.startswith(GUESSED) for trace in traces):
         return
     for count in range(len(labels[0]), 0, -1):
@@ -75,7 +81,10 @@ def _whole(groups: list[list[Ramp]]) -> bool:
 
 
 def missing_ramps(ramps: Sequence[Ramp], mirror: bool) -> list[Ramp]:
-    """Returns the mirror images that the devices with one direction need, if those are allowed."""
+    """Returns mirrored ramps for the devices that were measured in only one direction.
+
+    Without `mirror`, such a device is refused.
+    """
     images = []
     for name, own in by_device(ramps).items():
         if len(_ways(own)) == 2:

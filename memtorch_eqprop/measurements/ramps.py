@@ -1,4 +1,4 @@
-"""Runs of readings under pulses of one kind, and how a long trace is cut into them."""
+"""Cuts a long trace into ramps. A ramp is a run of readings under pulses of one direction."""
 
 from collections.abc import Iterable
 from itertools import pairwise
@@ -12,10 +12,10 @@ from memtorch_eqprop.formats.tables.columns import FEWEST
 
 class Ramp(NamedTuple):
     device: str
-    pulses: np.ndarray  # sent since its first reading
+    pulses: np.ndarray  # for each reading, the pulses sent since the first
     g: np.ndarray  # in siemens, unless the readings are normalised
     volts: np.ndarray | None = None  # of the pulse before each reading but the first, if known
-    widths: np.ndarray | None = None  # the same, in any unit
+    widths: np.ndarray | None = None  # the widths of those pulses, in any unit
 
     @property
     def direction(self) -> int:
@@ -33,7 +33,10 @@ def by_device(ramps: Iterable[Ramp]) -> dict[str, list[Ramp]]:
 def cut(
     device: str, pulses: np.ndarray, g: np.ndarray, *drives: np.ndarray | None, turns: bool = True
 ) -> list[Ramp]:
-    """At each turn. The readings of a device that rests at an end belong to the ramp before."""
+    """Returns the ramps of a trace, which is cut wherever the conductance turns round.
+
+    The readings of a device that rests at an end of its range belong to the ramp before.
+    """
     ends = [0, *(_all_turns(g) if turns else ()), len(g) - 1]
     return [
         Ramp(
@@ -48,7 +51,7 @@ def cut(
 
 
 def _all_turns(g: np.ndarray) -> list[int]:
-    """Also finds a ramp that is small beside the others, if it is clear."""
+    """Returns the indices of the turns, including those of a small but clear ramp at either end."""
     if len(g) < 2 * FEWEST - 1:
         return []
     turns = _turns(g)
@@ -68,8 +71,8 @@ def _run_against(g: np.ndarray) -> int:
 
 
 def _turns(g: np.ndarray) -> list[int]:
-    """The extremes from which the trace goes back by half of its range."""
-    jitter = float(np.median(np.abs(np.diff(g, 2)))) / 1.65  # of white noise, its deviation
+    """Returns the indices of the extremes from which the trace goes back by half its range."""
+    jitter = float(np.median(np.abs(np.diff(g, 2)))) / 1.65  # the deviation, if it is white noise
     rough = (
         jitter > 0.02 * np.ptp(g)
         and len(g) > 200

@@ -34,7 +34,7 @@ _PREFERRED = ("conductance", "resistance", "current")
 
 @dataclass(frozen=True)
 class Hints:
-    """What the user has settled. The flags of fit-device explain the fields."""
+    """What the user has said about the files. The flags of fit-device explain the fields."""
 
     unit: Unit | None = None
     read_voltage: float | None = None
@@ -56,7 +56,7 @@ class _Read(NamedTuple):
 
 
 def read_ramps(paths: Sequence[Path], hints: Hints) -> tuple[list[Ramp], list[str]]:
-    """All the ramps in these files, and a line on each thing that was taken to be so.
+    """Returns all the ramps in these files, and a line on each assumption made in reading them.
 
     Warns of each hint that finds nothing to act on.
     """
@@ -152,7 +152,10 @@ def _read_file(path: Path, sheets: list[Sheet], hints: Hints) -> dict[str, list[
 
 
 def _turn_round(tables: list[_Read]) -> list[str]:
-    """Some fitting scripts want the ramp down listed from low to high, like the ramp up."""
+    """Reverses, in place, any ramps that run against their label, and returns a note if so.
+
+    Some fitting scripts want the ramp down listed from low to high, like the ramp up.
+    """
     labelled = [
         (trace, label) for t in tables for trace, label in zip(t.traces, t.labels, strict=True)
     ]
@@ -207,8 +210,10 @@ def _read_table(table: Table, first: Table, hints: Hints, place: str) -> _Read:
 
 
 def _units(table: Table, first: Table, roles: list[str], hints: Hints) -> dict[int, Unit | None]:
-    """Returns those of the readings. Beside a column that names its unit, one that names none
-    counts only if it is on the same scale."""
+    """Returns the unit of each column of readings, by the column's index.
+
+    Beside a column that names its unit, one that names none counts only if it is on the same scale.
+    """
     values = {at: table.columns[at].values for at, role in enumerate(roles) if role == "reading"}
     if not values:
         raise InputError("no column holds readings. Name them with --columns.")
@@ -232,7 +237,10 @@ def _units(table: Table, first: Table, roles: list[str], hints: Hints) -> dict[i
 
 
 def _check_scales(table: Table, spans: dict[int, tuple[float, float]]) -> None:
-    """Rows, and columns that are each named as a device, may well differ."""
+    """Refuses columns on very different scales, which are probably not all readings.
+
+    Rows, and columns that are each named as a device, are allowed to differ.
+    """
     names = [table.columns[at].name for at in spans]
     if table.turned or all(map(device_in, names)):
         return

@@ -12,7 +12,7 @@ class Response(NamedTuple):
     curve: np.ndarray | None = None
 
     def covered(self, travelled: np.ndarray) -> np.ndarray:
-        """The share of the range, after this share of the pulses that cross it."""
+        """Returns the share of the range covered after this share of the pulses that cross it."""
         x = np.clip(travelled, 0, 1)
         if self.curve is not None:
             return np.interp(x, np.linspace(0, 1, len(self.curve)), self.curve)

@@ -22,11 +22,16 @@ _MOST_COMPARED = 12  # columns, in the search for one that is the difference of 
 
 
 def roles_in(table: Table, chosen: Sequence[str]) -> list[str]:
-    """Returns one for each column.
+    """Returns the role of each column.
 
-    The roles are: reading; pulse, which numbers them; burst, the pulses before each; voltage, width
-    and read, of the pulses and the reads; device and ramp, which label them; name, a label that may
-    be either; and other.
+    - reading: the measured values.
+    - pulse: the pulse number of each reading.
+    - burst: how many pulses came before each reading.
+    - voltage, width: the voltage and the width of the pulses.
+    - read: the voltage of the reads.
+    - device, ramp: a label that says which device or ramp a reading belongs to.
+    - name: a label that may be either of those.
+    - other: anything else.
     """
     columns = table.columns
     roles = [_by_itself(column, table) for column in columns]
@@ -53,7 +58,7 @@ def roles_in(table: Table, chosen: Sequence[str]) -> list[str]:
 
 
 def overlap(a: np.ndarray, b: np.ndarray, least: float = 0.5) -> bool:
-    """Whether two columns share more than this much of the range that they cover together."""
+    """Returns whether two columns share more than `least` of the range that they cover together."""
     lows, highs = [np.nanmin(a), np.nanmin(b)], [np.nanmax(a), np.nanmax(b)]
     return bool(min(highs) - max(lows) > least * (max(highs) - min(lows)))
 
@@ -86,7 +91,7 @@ def _by_itself(column: Column, table: Table) -> str:
 
 
 def _beside(values: np.ndarray, others: list[np.ndarray]) -> str:
-    """The role of a column whose heading says nothing, from the readings beside it."""
+    """Returns the role of a column whose heading says nothing, from the readings beside it."""
     own, others = values[np.isfinite(values)], [g for g in others if not repeats(g)]
     if not others:
         return "reading"
@@ -111,7 +116,7 @@ def _beside(values: np.ndarray, others: list[np.ndarray]) -> str:
 
 
 def _find(columns: list[Column], wanted: str) -> list[int]:
-    """By name, number or letter, or by a range such as 2-5 or B:E."""
+    """Returns the indices of the columns given by name, number, letter, or a range like B:E."""
     numeric = [at for at, column in enumerate(columns) if column.numeric]
     found = [at for at in numeric if columns[at].name.lower() == wanted.lower()]
     if not found and (ends := re.fullmatch(r"(\d+|[A-Z]{1,3})(?:[-:](\d+|[A-Z]{1,3}))?", wanted)):

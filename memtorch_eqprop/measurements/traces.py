@@ -21,7 +21,10 @@ class Trace(NamedTuple):
     at: int
 
     def companion(self, role: str) -> Column | None:
-        """Returns the nearest column of this role, on the side where the first reading has one."""
+        """Returns the nearest column of this role, or None if the table has none.
+
+        It looks to the left or to the right, as for the table's first column of readings.
+        """
         found = [at for at, own in enumerate(self.roles) if own == role]
         if not found:
             return None
@@ -38,7 +41,10 @@ class Trace(NamedTuple):
         return [_filled(column.values) for role, column in named if role in roles]
 
     def ramps(self, device: str, g: np.ndarray, volts: np.ndarray | None) -> list[Ramp]:
-        """`g` is NaN in the rows that hold no reading. `volts` are of the pulse before each."""
+        """Returns the ramps in this column.
+
+        `g` is NaN in the rows that hold no reading. `volts` has the pulse before each reading.
+        """
         found = list(self._split(self._owners(device, len(g)), g, volts))
         ways = [{ramp.direction for ramp in own} for own in by_device(found).values()]
         if len(ways) > 1 and found[0].device.startswith(GUESSED) and min(map(len, ways)) < 2:
@@ -102,26 +108,29 @@ def _numeric(values: np.ndarray) -> bool:
 
 
 def _filled(labels: np.ndarray) -> np.ndarray:
-    """A label that is written once holds for the empty cells below it."""
+    """Returns the labels with each empty cell filled from the last label above it."""
     given = np.isfinite(labels) if _numeric(labels) else labels != ""
     filled = labels[np.maximum.accumulate(np.where(given, np.arange(len(labels)), 0))]
     return np.nan_to_num(filled) if _numeric(labels) else filled.astype(str)
 
 
 def _restarts(pulses: np.ndarray) -> np.ndarray:
-    """Numbers that were taken from a figure may step back a little without starting over."""
+    """Returns a mask of the steps at which the pulse numbers start over.
+
+    Numbers that were read off a figure may step back a little without starting over.
+    """
     back = -np.diff(pulses)
     return back > (0 if (pulses == pulses.round()).all() else 0.1 * np.ptp(pulses))
 
 
 def _in_order(pulses: np.ndarray) -> np.ndarray:
-    """Puts a number that steps back between its neighbours."""
+    """Returns the pulse numbers, with any that steps back moved between its neighbours."""
     kept = np.flatnonzero(pulses >= np.maximum.accumulate(pulses))
     return np.interp(np.arange(len(pulses)), kept, pulses[kept])
 
 
 def _flips(volts: np.ndarray) -> np.ndarray:
-    """Where the pulses change their sign, unless they do so too often to make ramps."""
+    """Returns a mask of where the pulses change sign, unless that is too often to make ramps."""
     signs = _filled(np.where(volts == 0, np.nan, np.sign(volts)))
     flips = signs[1:] * signs[:-1] < 0
     return flips & (flips.sum() * (FEWEST - 1) < len(volts))

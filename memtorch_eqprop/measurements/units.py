@@ -56,7 +56,7 @@ def voltages_of(trace: Trace, currents: bool) -> Voltages:
 
 
 def _varying(volts: np.ndarray | None) -> np.ndarray | None:
-    """One voltage throughout cannot be that of the pulses both ways."""
+    """Returns the voltages, or None if they are constant and so cannot be pulses both ways."""
     constant = volts is None or np.nanmax(volts) - np.nanmin(volts) <= 0.02 * np.nanmax(
         np.abs(volts)
     )
@@ -64,7 +64,7 @@ def _varying(volts: np.ndarray | None) -> np.ndarray | None:
 
 
 def without_glitches(values: np.ndarray, place: str) -> np.ndarray:
-    """Leaves out the odd reading of an overflow or a lost contact, and says so."""
+    """Returns the values with NaN for a rare overflow or lost contact, and warns of those."""
     rows = np.flatnonzero(np.isfinite(values))
     size = np.abs(values[rows])
     beside = np.stack([size[:-2], size[2:]])
@@ -80,7 +80,7 @@ def without_glitches(values: np.ndarray, place: str) -> np.ndarray:
 
 
 def _interleaved(volts: Any) -> Voltages | None:
-    """An instrument's log may have a row for each pulse, and rows for the reads between them."""
+    """Returns the voltages of a log with rows for both pulses and reads, or None for any other."""
     driven = volts[np.isfinite(volts) & (volts.round(2) != 0)]
     levels, counts = np.unique(driven.round(2), return_counts=True)
     if not len(usual := levels[counts > 0.25 * len(driven)]):
@@ -95,14 +95,14 @@ def _interleaved(volts: Any) -> Voltages | None:
 
 
 def _last_of_each(reading: np.ndarray, pulse: np.ndarray) -> np.ndarray:
-    """Of several reads between two pulses, only the last one counts."""
+    """Returns a mask of the reads that count: of several between two pulses, only the last."""
     rows, kept = np.flatnonzero(reading), np.zeros_like(reading)
     kept[rows[np.r_[np.diff(pulse[rows]) != 0, True]]] = True
     return kept
 
 
 def _follow(amperes: np.ndarray, volts: np.ndarray) -> bool:
-    """Whether the currents have the voltage's sign, or vanish with it in a sweep."""
+    """Returns whether the currents have the voltage's sign, or vanish with it in a sweep."""
     known = np.isfinite(amperes * volts)
     amperes, volts = amperes[known], volts[known]
     small = np.abs(volts) < 0.1 * np.abs(volts).max()

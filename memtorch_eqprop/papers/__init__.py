@@ -1,7 +1,7 @@
 """The five papers' tables and figures, rebuilt from sweeps.
 
-A paper is a module with a `CITATION`, and `EXHIBITS`: by title, a function from a `Lab` to an
-`Exhibit`.
+A paper is a module with a `CITATION` and `EXHIBITS`. The latter maps the title of each table or
+figure to a function that takes a `Lab` and returns an `Exhibit`.
 """
 
 from memtorch_eqprop.papers import bennett2017, deng2015, zoppo2020, zoppo2022, zoppo2024

@@ -21,7 +21,7 @@ STAND_IN = (
     "FSDD, by Z. Jackson and contributors, stands in for the licensed TI-46, which was not run."
 )
 ACCURACY = "test/accuracy"
-# What undoes each recipe's own choices.
+# The flags that change each recipe's own choices back to the paper's.
 _PAPERS = {
     "elm-fsdd": "--data.features=lyon",
     "elm-mnist": "--model.programming.by_sign=true",
@@ -62,7 +62,7 @@ DIGITS = Corpus(
 
 
 def _vary(lab: Lab, corpus: Corpus, key: str, values: Sequence[Any], **changes: Any) -> Sweep:
-    """The paper's set-up, with `changes` to settings under model."""
+    """Returns a sweep over `key` in the paper's set-up, with `changes` to the model's settings."""
     lab.needs(corpus.find)
     model = {"rule": "sign-delta", "programming.pair": "both", "integration": "random"}
     model |= {"programming.policy": "threshold", "half_life": "null", "count_signs": "true"}

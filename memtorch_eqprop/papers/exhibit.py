@@ -11,7 +11,10 @@ from memtorch_eqprop.sweeps.grid import Sweep, mean_and_deviation
 
 
 class Claim(NamedTuple):
-    """It is met if the mean of `values` lies from `low` to `high`. Without either, it only informs.
+    """A number that a paper reports, beside what was measured.
+
+    It is met if the mean of `values` lies from `low` to `high`. Without either bound, it is shown
+    but not judged.
 
     Attributes:
         what: The quantity.
@@ -57,17 +60,20 @@ class Claim(NamedTuple):
 
 
 def reaches(what: str, paper: float, values: np.ndarray) -> Claim:
-    """An accuracy, which may be a point below the paper's."""
+    """Returns the claim that an accuracy is at most one percentage point below the paper's."""
     return Claim(what, f"{100 * paper:.4g}%", values, low=paper - 0.01)
 
 
 def resembles(what: str, paper: float, values: np.ndarray) -> Claim:
-    """The accuracy of a baseline, which may be ten points from the paper's."""
+    """Returns the claim that a baseline's accuracy is within ten points of the paper's."""
     return Claim(what, f"{100 * paper:.4g}%", values, low=paper - 0.1, high=paper + 0.1)
 
 
 def paired(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For comparing seed by seed, which a failed trial on one side rules out."""
+    """Returns both arrays to compare seed by seed, or empty ones if their lengths differ.
+
+    They differ when a trial has failed on one side.
+    """
     return (a, b) if len(a) == len(b) else (a[:0], b[:0])
 
 
@@ -76,7 +82,10 @@ def gap(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 
 class Exhibit(NamedTuple):
-    """`pictures` are figures or the contents of PNG files, by caption; None if a trial failed."""
+    """One table or figure of a paper, as it was reproduced.
+
+    `pictures` maps each caption to a figure, the contents of a PNG file, or None if a trial failed.
+    """
 
     note: str
     claims: Sequence[Claim] = ()

@@ -26,14 +26,14 @@ class Lab:
     def sweep(
         self, arguments: str, over: Mapping[str, Sequence[Any]] | None = None, draw: bool = False
     ) -> Sweep:
-        """Starts a recipe, given with its flags."""
+        """Starts and returns a sweep. `arguments` is a recipe's name, followed by its flags."""
         recipe, *flags = arguments.split()
         if self.root and recipe.startswith(("mnist", "elm", "force-motion")):
             flags.append(f"--data.root={self.root}")
         return Sweep(self.runner, [f"--config={recipe}", *flags], over or {}, self.seeds, draw)
 
     def needs(self, find: Callable[[str | None], object]) -> None:
-        """Ends the exhibit, unless `find` finds its data under the root."""
+        """Skips the exhibit, by raising `MissingData`, unless `find` finds its data."""
         try:
             find(self.root)
         except InputError as error:

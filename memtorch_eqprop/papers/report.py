@@ -21,7 +21,7 @@ class Report(NamedTuple):
         return text + f", {skipped} of {len(exhibits)} exhibits skipped" * bool(skipped) + "."
 
     def counts(self, citation: str) -> tuple[int, int, int]:
-        """Returns the claims that are met, missed on data that we lack, and missed otherwise."""
+        """Returns how many claims are met, missed for lack of the paper's data, and just missed."""
         claims = [claim for exhibit in self.papers[citation].values() for claim in exhibit.claims]
         missed = Counter(claim.lacks_data for claim in claims if claim.verdict == "missed")
         return sum(claim.verdict == "met" for claim in claims), missed[True], missed[False]

@@ -22,7 +22,11 @@ _HEADLINES = ("test/accuracy", "test/r2", "test/nrmse")
 
 
 class Survey(NamedTuple):
-    """How many new chips, or None for the checkpoint's own, and their ages in seconds by name."""
+    """The chips and ages to score a checkpoint on.
+
+    `chips` is the number of new chips, or None for the checkpoint's own. `ages` maps each age's
+    name to its seconds.
+    """
 
     chips: int | None
     ages: dict[str, float]
@@ -55,8 +59,11 @@ class Survey(NamedTuple):
         score: Callable[[], Mapping[str, float]],
         folder: Path | None,
     ) -> str:
-        """Returns a summary, and writes the table and the figure to any folder. The weights come
-        from the checkpoint's `state`, so that no write's errors are added to another's."""
+        """Returns a summary of the scores, and writes a table and a figure if `folder` is given.
+
+        Each chip gets its weights from the checkpoint's `state`, so the errors of one write are
+        never added to those of another.
+        """
         own = set(weight_arrays(task.hardware()).values())
         weights = {
             crossbar: stored.weights_in(state, _source(task, name), crossbar).to(crossbar.g_pos)
@@ -98,7 +105,10 @@ class Survey(NamedTuple):
 
 
 def _source(task: Task, name: str) -> str:
-    """Where the state has a crossbar's weights. A twin's are those that it was copied from."""
+    """Returns the prefix of a crossbar's keys in the state dict.
+
+    For a twin on devices, it is that of the float network which the twin was copied from.
+    """
     if isinstance(task, TwinTask) and name.startswith("written."):
         return f"rule.network.{name.removeprefix('written.')}."
     return f"{name}."

@@ -22,8 +22,10 @@ _IMPORTING = re.compile(
 
 
 def as_reference(value: Any, part: str = "") -> Mapping[str, Any] | None:
-    """Returns {class_path: ...} if that is what the value means, as YAML, a dotted name or the
-    name of a built-in network."""
+    """Returns {class_path: ...} if the value names a class, and None otherwise.
+
+    The value may be such a mapping, its YAML text, a dotted name or a built-in network's name.
+    """
     if isinstance(value, str) and value.lstrip().startswith("{") and "class_path" in value:
         try:
             value = yaml.safe_load(value)
@@ -37,7 +39,10 @@ def as_reference(value: Any, part: str = "") -> Mapping[str, Any] | None:
 
 
 def named_scheme(value: Any) -> Any:
-    """Returns a built-in scheme's class for its name, which may stand among its arguments."""
+    """Returns {class_path, init_args} if the value names a built-in scheme, or else the value.
+
+    The name may stand alone, or under `policy` among the scheme's arguments.
+    """
     fields = dict(value) if isinstance(value, Mapping) else {"policy": value}
     name = fields.pop("policy", None)
     known = isinstance(name, str) and name in SCHEMES
@@ -45,7 +50,7 @@ def named_scheme(value: Any) -> Any:
 
 
 def scheme_for_policy(flags: list[str]) -> list[str]:
-    """A scheme's name after --model.programming.policy chooses that scheme."""
+    """Returns the flags, with `--model.programming.policy SCHEME` changed to choose that scheme."""
     found = list(flags)
     for at, flag in enumerate(flags):
         key, equals, value = flag.partition("=")
@@ -56,8 +61,10 @@ def scheme_for_policy(flags: list[str]) -> list[str]:
 
 
 def take_from_flags(flags: list[str]) -> tuple[dict[str, Any], list[str]]:
-    """Returns the classes that the flags name, by part, and the other flags. An argument of such a
-    class may be written with Lightning's `init_args` or without."""
+    """Returns the classes that the flags name, by part of the run, and the other flags.
+
+    An argument of such a class may be written with or without Lightning's `init_args`.
+    """
     named, rest, pending = {}, [], list(flags)
     while pending:
         flag = pending.pop(0)
@@ -74,7 +81,11 @@ def take_from_flags(flags: list[str]) -> tuple[dict[str, Any], list[str]]:
 
 
 def refuse_imports(key: str, value: Any, checkpoint: str) -> None:
-    """A checkpoint can come from anyone, so what it names must be there without an import."""
+    """Refuses a checkpoint's setting that names a class whose module would have to be imported.
+
+    A checkpoint can come from anyone, and an import runs code. Only the packages in `_TRUSTED` are
+    exempt.
+    """
     for path in _paths(value, bool(_IMPORTING.match(key))):
         module = path.rpartition(".")[0]
         if module.partition(".")[0] not in _TRUSTED and module not in sys.modules:
@@ -85,7 +96,7 @@ def refuse_imports(key: str, value: Any, checkpoint: str) -> None:
 
 
 def _paths(value: Any, bare: bool) -> Iterator[str]:
-    """With `bare`, a dotted name alone counts too."""
+    """Yields each class path within a value. With `bare`, a dotted name alone counts as one."""
     if isinstance(value, Mapping):
         for name, item in value.items():
             yield from _paths(item, name == "class_path")

@@ -1,4 +1,4 @@
-"""Keeps Lightning from taking a SLURM allocation for the processes of one run."""
+"""Stops Lightning from treating all tasks of a SLURM job as the processes of one run."""
 
 import os
 from typing import Any
@@ -11,7 +11,9 @@ from lightning.pytorch.plugins.environments import (
 
 
 def own_environment(trainer: dict[str, Any], plugins: list[Any]) -> list[ClusterEnvironment]:
-    """The plugin for a run on one node whose processes are not SLURM's tasks, or else none.
+    """Returns a list with the plugin that makes Lightning ignore SLURM, or an empty list.
+
+    A run on one node needs the plugin if its processes are not SLURM's tasks.
 
     Under `sbatch -n 8`, Lightning would expect every run to consist of eight processes.
     """

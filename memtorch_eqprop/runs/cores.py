@@ -10,13 +10,17 @@ _VARIABLES = ("OMP_NUM_THREADS", "MKL_NUM_THREADS")
 
 
 def usable_cores(root: Path = Path("/")) -> int:
-    """Returns the fewest that its affinity and the CPU quota of any of its containers allow."""
+    """Returns how many cores this process may use, given its CPU affinity and any CPU quota."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return max(math.floor(min([cores or 1, *_quotas(root)])), 1)
 
 
 def limit_threads() -> None:
-    """torch counts the machine's cores. Threads beyond a quota would only wait for each other."""
+    """Limits torch's threads to the usable cores, unless the environment sets their number.
+
+    torch counts all of the machine's cores. Threads beyond a container's quota would only wait for
+    each other.
+    """
     import torch
 
     if not any(map(os.environ.get, _VARIABLES)) and usable_cores() < torch.get_num_threads():
@@ -24,7 +28,7 @@ def limit_threads() -> None:
 
 
 def _quotas(root: Path) -> Iterator[float]:
-    """Yields, in cores, that of this process's control group and of each group above it."""
+    """Yields the CPU quotas, in cores, of this process's Linux control group and its parents."""
     try:
         lines = (root / "proc/self/cgroup").read_text().splitlines()
     except OSError:

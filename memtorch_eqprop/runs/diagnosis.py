@@ -11,8 +11,8 @@ from memtorch_eqprop.tasks import SequenceClassifier, Task
 from memtorch_eqprop.tasks.memory import MemoryTask
 from memtorch_eqprop.tasks.supervised import SupervisedTask
 
-NEAR_CHANCE = 0.2  # of the way from a guess to a perfect score
-FAR_BELOW = 0.15  # of that way, under the run's own best
+NEAR_CHANCE = 0.2  # a run fails below this, on a scale where a guess is 0 and perfect is 1
+FAR_BELOW = 0.15  # it also fails if it ends this far below its own best, on the same scale
 _METRICS = ("accuracy", "r2", "nrmse")
 
 
@@ -74,7 +74,10 @@ def _near_chance(task: Task, metrics: Mapping[str, float]) -> Iterator[str]:
 
 
 def _fallen(task: Task) -> Iterator[str]:
-    """Goes by the training score where it can, since a small validation set is noisy."""
+    """Yields a sentence if the score ended far below its best.
+
+    It uses the training score where there is one, since a small validation set is noisy.
+    """
     keys = [f"{split}/{metric}" for split in ("train", "val") for metric in ("accuracy", "r2")]
     if (key := next((key for key in (*keys, "val/nrmse") if key in task.history), None)) is None:
         return
@@ -86,7 +89,7 @@ def _fallen(task: Task) -> Iterator[str]:
 
 
 def _dead_outputs(task: Task) -> int:
-    """Counts the classes that have many test examples and are never predicted."""
+    """Returns how many classes have many test examples and yet are never predicted."""
     if isinstance(task, SupervisedTask) and task.tested and (classes := _classes(task)):
         answers, labels = (torch.cat(part) for part in zip(*task.tested, strict=True))
         given, wanted = (each.bincount(minlength=classes) for each in (answers, labels))

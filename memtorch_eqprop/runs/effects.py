@@ -63,7 +63,10 @@ class Run(NamedTuple):
 
 
 def excuse_inherited(settings: Settings) -> None:
-    """What a recipe or checkpoint has set is no mistake when the user's flags leave it idle."""
+    """Silences the "has no effect" warning for settings that the user did not choose.
+
+    A recipe's or checkpoint's setting is no mistake when the user's flags leave it unused.
+    """
     for key in settings.values.keys() - settings.chosen():
         warnings.filterwarnings("ignore", re.escape(f"{key} has no effect"))
 
@@ -83,7 +86,7 @@ def report(run: Run, settings: Settings) -> None:
 
 
 def _is_set(run: Run, key: str, settings: Settings) -> bool:
-    """Whether it is off its default. A saved config lists the defaults too."""
+    """Returns whether a setting differs from its default. A saved config lists defaults too."""
     group, _, name = key.partition(".")
     owners: dict[str, type] = {"trainer": Trainer, "model": type(run.task), "data": type(run.data)}
     if key not in run.values or group not in owners:
@@ -131,7 +134,7 @@ def limited(blocks: int, limit: float | None) -> int:
 
 
 def _epoch(run: Run) -> int:
-    """The blocks that an epoch trains on."""
+    """Returns how many blocks an epoch trains on."""
     limit = run.values["trainer.overfit_batches"] or run.values["trainer.limit_train_batches"]
     return limited(run.blocks("train"), limit)
 
@@ -163,7 +166,10 @@ def _by_data(run: Run) -> Findings:
 
 
 def _by_size(run: Run, chosen: set[str]) -> Findings:
-    """A Lightning batch is a block, so a limit that looks small may leave everything in."""
+    """Yields the limits on batches that are too high to leave out any data.
+
+    A Lightning batch is a block of many minibatches, so even a small limit may be too high.
+    """
     for split in _SPLITS[run.command]:
         key = f"trainer.limit_{split}_batches"
         if key not in chosen or (isinstance(run.values[key], float) and run.values[key] <= 1):

@@ -1,4 +1,4 @@
-"""Puts into words why a run ended early, where Lightning or torch would not say or would raise."""
+"""Explains why a run ended early, where Lightning or torch is silent or gives a traceback."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -31,7 +31,7 @@ def as_input_errors() -> Iterator[None]:
 
 
 def why_stopped(trainer: Trainer) -> str:
-    """Which of Lightning's callbacks has stopped the training, if one has."""
+    """Returns what stopped the training early, or "" if no Lightning callback did."""
     for callback in trainer.callbacks:  # type: ignore[attr-defined]
         if isinstance(callback, EarlyStopping) and callback.stopping_reason_message:
             return f"EarlyStopping on {callback.monitor}"
@@ -42,7 +42,7 @@ def why_stopped(trainer: Trainer) -> str:
 
 
 def unlogged_monitors(trainer: Trainer, logged: list[str]) -> dict[str, str]:
-    """A message for each metric that a callback watches and that is not among those logged."""
+    """Returns a message for each metric that a callback watches but that was not logged."""
     return {
         monitor: f"{type(callback).__name__} in trainer.callbacks monitors '{monitor}', which "
         f"training does not log. {suggest(monitor, logged)}"

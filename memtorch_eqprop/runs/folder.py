@@ -24,7 +24,7 @@ from memtorch_eqprop.tasks.task import Task
 
 
 def new_folder(parent: Path) -> Path:
-    """Makes the next `version_N`. No run writes over another, not even one that it resumes."""
+    """Makes and returns the next `version_N`. No run overwrites another, even when resuming it."""
     try:
         parent.mkdir(parents=True, exist_ok=True)
         used = [int(p.name[8:]) for p in parent.glob("version_*") if p.name[8:].isdecimal()]
@@ -52,7 +52,7 @@ class RunFolder:
 
     @rank_zero_only
     def discard(self) -> None:
-        """For a run that was refused before it began."""
+        """Removes the folder of a run that was refused before it began."""
         (self.path / "config.yaml").unlink()
         self.path.rmdir()
 
@@ -71,7 +71,7 @@ class RunFolder:
     ) -> str:
         """Writes the metrics and figures, and returns a summary.
 
-        `reasons` has each reason for the general path, with the work that it applied to.
+        `reasons` maps each reason for not using a fused kernel to the work that it affected.
         """
         self.collect(trainer)
         self.metrics |= spent.metrics()

@@ -47,7 +47,7 @@ _TITLES = {
 
 
 def as_text(value: Any) -> str:
-    """A value as it would be typed after a flag."""
+    """Returns a value as it would be typed after a flag."""
     if isinstance(value, str):
         return value
     return yaml.safe_dump(value, default_flow_style=True, width=10**9).removesuffix("...\n").strip()
@@ -73,7 +73,7 @@ class Parser(LightningArgumentParser):
         return yaml.safe_dump(self.complete(yaml.safe_load(text)), sort_keys=False)
 
     def options(self) -> dict[str, argparse.Action]:
-        """What can be set, by its flag without the dashes."""
+        """Returns what can be set, by its flag without the dashes."""
         return {
             flag[2:]: action
             for action in self._actions

@@ -1,4 +1,4 @@
-"""Gives each argument of a run's task, data, device, scheme and network a flag."""
+"""Makes a flag for each argument of a run's task, data, device, scheme and network."""
 
 import dataclasses
 import inspect
@@ -47,7 +47,7 @@ class Parts:
     """The classes of a run.
 
     Attributes:
-        task: Its class.
+        task: The class of its task.
         data: The class of its data module, or None if the task has its own loaders.
         own: The user's classes among the task's arguments, by name.
         values: The settings by dotted name, with the task's own defaults.
@@ -83,7 +83,7 @@ class Parts:
             }
 
     def _take_defaults(self) -> None:
-        """A user's task has its own device and scheme, until the settings choose others."""
+        """Uses the default device and scheme of a user's task, unless the settings chose others."""
         stock = self.settings.defaulted("model.memristor.")
         unchosen = {
             "memristor": "model.memristor.g_min" in stock,
@@ -117,7 +117,8 @@ class Parts:
         )
         for name in records:
             kind = self.own.get(name, _RECORDS[name])
-            default = None if name == "memristor" else self._default(name)  # that is in the values
+            # The default device is already in `self.values`.
+            default = None if name == "memristor" else self._default(name)
             default = default if type(default) is kind and dataclasses.is_dataclass(kind) else None
             parser.add_class_arguments(kind, f"model.{name}", default=default, fail_untyped=False)
         if network := self.own.get("network"):
@@ -131,7 +132,10 @@ class Parts:
             parser.add_lr_scheduler_args(LRSchedulerTypeTuple)
 
     def task_arguments(self, parsed: Mapping[str, Any]) -> dict[str, Any]:
-        """Returns them from the parser's, which lack any class that has no argument of its own."""
+        """Returns the task's arguments, from those that the parser found.
+
+        The parser leaves out a user's class that has no arguments, so this adds it.
+        """
         given = dict(parsed)
         for name, kind in self.own.items():
             if name == "network":
@@ -142,7 +146,7 @@ class Parts:
         return given
 
     def as_config(self, dumped: dict[str, Any]) -> dict[str, Any]:
-        """Returns the parser's settings with the lines that it knows nothing of."""
+        """Returns the parser's settings plus those without a flag, such as the classes' names."""
         settings = self.settings
         heading = {"task": settings.task, "name": settings.name}
         heading |= {"python_path": settings.folders if settings.classes else None}  # type: ignore[dict-item]

@@ -9,7 +9,7 @@ from tqdm import tqdm
 
 
 class Progress(ProgressBar):
-    """One bar for the whole training, where Lightning's own starts anew with every short epoch."""
+    """One bar for the whole training. Lightning's own would restart with every short epoch."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -42,4 +42,4 @@ class Progress(ProgressBar):
             self.bar.close()
 
     def disable(self) -> None:
-        """Lightning asks this of all processes but the first, whose bars never show."""
+        """Does nothing. Lightning calls it in all processes but the first, which show no bar."""

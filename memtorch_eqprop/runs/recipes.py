@@ -17,12 +17,12 @@ def recipes() -> dict[str, Path]:
 
 
 def at_home(path: str | Path) -> Path:
-    """With a leading ~ expanded, which no shell does after an = or within a file."""
+    """Returns the path with a leading ~ expanded. No shell does that after an = or in a file."""
     return Path(os.path.expanduser(path))  # noqa: PTH111 (Path raises for a name like ~draft.csv)
 
 
 def find_config(name: str) -> Path:
-    """The file that a --config stands for."""
+    """Returns the file that a --config stands for."""
     path = recipes().get(name, at_home(name))
     if not path.exists():
         raise InputError(f"'{name}' is no recipe or file. {suggest(name, recipes())}")

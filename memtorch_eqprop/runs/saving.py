@@ -16,13 +16,15 @@ from memtorch_eqprop.tasks.task import Task
 
 
 class LastCheckpoint(Checkpoint):
-    """Lightning calls this after the callbacks that stop a run, so it sees what they decided.
+    """Saves `last.ckpt` while a run trains, and when it stops.
+
+    Lightning calls this after the callbacks that stop a run, so it sees what they decided.
 
     A run that stops in mid epoch is saved before Lightning counts that epoch as finished. A signal
     waits for the end of a block, because the devices are half written within one.
 
     Attributes:
-        seconds: Of training, including that before a resume.
+        seconds: The time spent training, including the time before a resume.
         first_step: The step that this run began at.
         logged: The names of the metrics at the time of an exception.
     """
@@ -35,7 +37,7 @@ class LastCheckpoint(Checkpoint):
         self._saved_at, self._saved_step = 0.0, -1
         self._position: dict[str, Any] = {}  # of the loops, in the checkpoint that was loaded
         self._read_since_save = False
-        self._received = self._signal = 0  # by this process, and as all have agreed
+        self._received = self._signal = 0  # this process's signal, and the one all agreed on
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._clock = time.perf_counter()
@@ -118,7 +120,7 @@ class LastCheckpoint(Checkpoint):
         self._received = number
 
     def _agree(self, trainer: Trainer) -> None:
-        """A signal to one process stops them all at the same step."""
+        """Shares a signal among the processes, so that they all stop at the same step."""
         self._signal = self._received
         if trainer.world_size > 1:
             number = torch.tensor(self._received, device=trainer.strategy.root_device)

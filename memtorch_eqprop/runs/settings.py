@@ -19,7 +19,7 @@ from memtorch_eqprop.tasks.checkpoint import read_stored
 _WORDS = ("model.memristor", "model.programming", "model.solver", "prices")  # one word for a group
 _GROUPS = ("trainer", "data", "model", "model.reading", *_WORDS)
 FILES = ("root", "path", "skeleton")  # the data settings that name a file or folder
-_PACKAGE = "memtorch_eqprop."  # whose classes need no folder to be found in
+_PACKAGE = "memtorch_eqprop."  # this package's classes are found without searching a folder
 _BUILT_IN = "the defaults"
 _DEFAULTS = {
     "seed_everything": 0,
@@ -46,17 +46,17 @@ class Settings:
     draw: bool = True  # whether a test saves its figures
 
     def typed(self) -> list[str]:
-        """The settings that the flags name."""
+        """Returns the settings that the flags name."""
         return [flag[2:].partition("=")[0] for flag in self.flags if flag.startswith("--")]
 
     def defaulted(self, group: str) -> list[str]:
-        """The settings of a group that no recipe, file or checkpoint has given."""
+        """Returns the settings of a group that no recipe, file or checkpoint has given."""
         return [
             k for k, source in self.sources.items() if source == _BUILT_IN and k.startswith(group)
         ]
 
     def chosen(self) -> set[str]:
-        """The settings that come from the user's flags and files, not a recipe or checkpoint."""
+        """Returns the settings from the user's flags and files, not a recipe or checkpoint."""
         inherited = {_BUILT_IN, self.values.get("ckpt_path"), *map(str, recipes().values())}
         own = {key for key, source in self.sources.items() if source not in inherited}
         return own | set(self.typed())
@@ -79,7 +79,10 @@ class Settings:
                 self.values[key], self.sources[key] = value, source
 
     def following_spread(self) -> dict[str, None]:
-        """Unsets the spreads of a fitted device, which would override a later source's `spread`."""
+        """Returns the changes that unset a fitted device's separate spreads.
+
+        Those spreads would otherwise override a `spread` that a later file or flag gives.
+        """
         return {name: None for name in PARTIAL_SPREADS if f"model.memristor.{name}" in self.values}
 
     def own_class(self, part: str, base: type) -> Any:
@@ -89,7 +92,7 @@ class Settings:
         return import_class(self.classes[part], base, map(Path, self.folders))
 
     def _expand(self, key: str, value: Any, source: str) -> dict[str, Any]:
-        """Returns a group's fields, also where one word stands for them or for their class."""
+        """Returns a group's fields. A single word, such as a preset or a class, is expanded."""
         if key == "model.memristor" and _is_whole_device(value, source):
             value = self._device(value, source)
             self._choose(key, None, source)
@@ -137,7 +140,10 @@ class Settings:
         return described
 
     def _choose(self, part: str, path: str | None, source: str) -> None:
-        """Another class of device or scheme starts without the fields of the one before."""
+        """Sets the class of a part of the run. None stands for the built-in class.
+
+        A new class of device or scheme starts without the fields of the previous one.
+        """
         if part in _WORDS and (path is None or path != self.classes.get(part)):
             for key in [key for key in self.values if key.startswith(f"{part}.")]:
                 del self.values[key], self.sources[key]
@@ -154,14 +160,14 @@ class Settings:
 
 
 def _is_whole_device(value: Any, source: str) -> bool:
-    """Whether it is a preset or a file, which sets every field."""
+    """Returns whether the value is a preset or a device file, either of which sets every field."""
     if isinstance(value, dict):
         return "preset" in value and not is_reference(value)
     return not classes.as_reference(value) or Path(_beside(source, value)).is_file()
 
 
 def _beside(source: str, value: Any) -> Any:
-    """A file that a config names is looked for beside that config first."""
+    """Returns the path beside the config `source` if that file exists, or else the value."""
     if isinstance(value, str) and (Path(source).parent / value).exists():
         return str(Path(source).parent / value)
     return value

@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 
 
 class Stopped(BaseException):
-    """A signal has ended the command. Like KeyboardInterrupt, it passes `except Exception`."""
+    """A signal has ended the command. Like KeyboardInterrupt, `except Exception` misses it."""
 
     def __init__(self, number: int) -> None:
         super().__init__(number)
@@ -27,7 +27,10 @@ def stop_now(number: int, *_: Any) -> NoReturn:
 
 
 def handle_with(handler: Callable[..., None]) -> dict[signal.Signals, Any]:
-    """Returns the earlier handlers. A signal that the process ignores stays ignored."""
+    """Sets the handler for SIGTERM and Ctrl-C, and returns the earlier handlers.
+
+    A signal that the process ignores stays ignored.
+    """
     if threading.current_thread() is not threading.main_thread():
         return {}
     return {

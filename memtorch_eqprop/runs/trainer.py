@@ -47,7 +47,7 @@ _HOME_FLAGS = ("--trainer.default_root_dir=~", *(f"--data.{name}=~" for name in 
 
 
 def prepare(settings: Settings, command: str = "fit") -> "RecipeCLI":
-    """Reads the data and builds the task as fit or test would, but neither runs nor saves."""
+    """Returns the run with its data read and its task built, without running or saving it."""
     return run(command, "", settings, _Prepared)
 
 
@@ -73,12 +73,12 @@ def run(
 class RecipeCLI(LightningCLI):
     model: Task
     failure = ""  # what `diagnose` has found, if the run did not learn
-    meter: tally.Meter | None = None  # of the scoring at the end
+    meter: tally.Meter | None = None  # counts what the final scoring costs
 
     def __init__(
         self, command: str, description: str, settings: Settings, reasons: dict[str, str]
     ) -> None:
-        """`reasons` fills with why the run took the general path, as `dispatch.watching` does."""
+        """`dispatch.watching` fills `reasons` with why the run could not use a fused kernel."""
         self.command, self.settings, self.reasons = command, settings, reasons
         self.parts = Parts(settings)
         self.task = self.parts.task
@@ -214,7 +214,10 @@ class RecipeCLI(LightningCLI):
             raise MisconfigurationException(str(error)) from None
 
     def _without_repeats(self, given: Any) -> list[Callback]:
-        """A callback that the flags add replaces its like from a checkpoint or config."""
+        """Returns the callbacks. One from the flags replaces its match from an earlier source.
+
+        The earlier source is a checkpoint or a config.
+        """
         trainer = self.config[self.command].trainer
         pairs = list(zip(_listed(given), _listed(trainer.callbacks), strict=True))
         inherited = len(_listed(self.settings.values.get("trainer.callbacks")))
@@ -345,7 +348,7 @@ class _Prepared(RecipeCLI):
 
 
 def _expanded(value: Any) -> Any:
-    """With ~ expanded in every path, those of loggers and callbacks included."""
+    """Returns the value with ~ expanded in every path, those of loggers and callbacks included."""
     if isinstance(value, Namespace):
         return Namespace(**{key: _expanded(item) for key, item in vars(value).items()})
     if isinstance(value, list):

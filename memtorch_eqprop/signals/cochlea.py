@@ -40,7 +40,7 @@ def _sections(rate: int) -> Tensor:
     def section(
         zeros: Sequence[float] | np.ndarray, poles: np.ndarray, gain: float, at: complex
     ) -> list[float]:
-        """Scaled to that gain at the point `at` of the unit circle."""
+        """Returns a filter's coefficients, scaled to have `gain` at `at` on the unit circle."""
         scale = gain / abs(np.polyval(zeros, at) / np.polyval(poles, at))
         return [*(scale * np.array(zeros)), *poles[1:]]
 
@@ -70,7 +70,9 @@ def _sections(rate: int) -> Tensor:
 
 @takes_arrays
 def cochleagrams(signals: Sequence[Tensor], sample_rate: int, decimation: int = 64) -> list[Tensor]:
-    """For each signal, the firing of the auditory nerve as (frames, channels), highest tone first.
+    """Returns, for each signal, the firing of the auditory nerve in Lyon's model of the ear.
+
+    Each result has the shape (frames, channels), with the highest tone first.
 
     >>> cochleagrams([torch.randn(800)], 8000)[0].shape
     torch.Size([12, 64])

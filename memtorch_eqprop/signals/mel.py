@@ -10,7 +10,10 @@ _KNEE = 700  # Hz. On HTK's mel scale, pitch is proportional to log(1 + frequenc
 
 
 def mel_spectrogram(signal: Tensor, rate: int, hop: int, bands: int) -> Tensor:
-    """(frames, bands), from a Hann window of four hops that is centred on every hop."""
+    """Returns the power in each band, of shape (frames, bands).
+
+    A frame is centred on every `hop`-th sample, under a Hann window that is four hops long.
+    """
     size = 4 * hop
     window = torch.hann_window(size, dtype=signal.dtype)
     spectra = torch.stft(signal, size, hop, window=window, pad_mode="constant", return_complex=True)
@@ -19,7 +22,10 @@ def mel_spectrogram(signal: Tensor, rate: int, hop: int, bands: int) -> Tensor:
 
 @functools.cache
 def _triangles(rate: int, size: int, bands: int) -> Tensor:
-    """(frequencies, bands). Each band rises to 1 at its centre, from those of its neighbours."""
+    """Returns the weight of each frequency in each band, of shape (frequencies, bands).
+
+    A band is a triangle that is 1 at its own centre, and 0 at the centres of its neighbours.
+    """
     top = rate // 2
     centres = np.geomspace(_KNEE, _KNEE + top, bands + 2) - _KNEE
     frequencies = np.linspace(0, top, size // 2 + 1)

@@ -15,7 +15,10 @@ class PeriodicScore(NamedTuple):
 
 
 def score_periods(output: Tensor, target: Tensor) -> PeriodicScore:
-    """For `output` of whole periods and one period of `target`, both (steps, channels)."""
+    """Returns how well `output` repeats `target`, allowing each period its own shift in time.
+
+    `output` holds whole periods, and `target` holds one. Both have the shape (steps, channels).
+    """
     # On the CPU, because not every accelerator has float64.
     period, output, target = len(target), output.cpu().double(), target.cpu().double()
     pieces = output.view(-1, *target.shape) / target.std(0, correction=0)

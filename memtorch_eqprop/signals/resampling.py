@@ -6,12 +6,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-_CROSSINGS = 6  # of zero, by the sinc on each side of its peak
-_CUTOFF = 0.99  # of the lower of the two Nyquist frequencies
+_CROSSINGS = 6  # how often the sinc crosses zero on each side of its peak
+_CUTOFF = 0.99  # as a share of the lower of the two Nyquist frequencies
 
 
 def resample(signal: Tensor, rate: int, new_rate: int) -> Tensor:
-    """Interpolates with a sinc under a Hann window. Beyond its ends, the signal is silent."""
+    """Returns the signal at the new sample rate.
+
+    It interpolates with a sinc under a Hann window, and takes the signal as silent beyond its ends.
+    """
     if rate == new_rate:
         return signal
     from scipy.signal import resample_poly

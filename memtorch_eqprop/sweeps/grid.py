@@ -50,7 +50,7 @@ class Runner:
             return self._futures[trial.name]
 
     def errors(self) -> list[str]:
-        """Of all trials that failed, once all have ended."""
+        """Waits for all trials to end, and returns the messages of those that failed."""
         return [error for future in self._futures.values() if (error := future.result().error)]
 
     def _run(self, trial: Trial) -> Result:
@@ -85,7 +85,7 @@ def split_values(text: str) -> list[str]:
 def plan(
     arguments: Sequence[str], over: Mapping[str, Sequence[Any]], seeds: int, draw: bool = False
 ) -> list[Entry]:
-    """A trial for each combination and seed. With `draw`, those of seed 0 save their figures."""
+    """Returns a trial for each combination and seed. With `draw`, seed 0 saves its figures."""
     entries = []
     for point in product(*(map(str, values) for values in over.values())):
         flags = [f"--{key}={value}" for key, value in zip(over, point, strict=True)]
@@ -122,12 +122,12 @@ class Sweep:
         return [entry for entry in self.entries if entry.point == tuple(map(str, point))]
 
     def values(self, metric: str, *point: Any) -> np.ndarray:
-        """For each seed that has one."""
+        """Returns the metric's value at this point of the grid, for each seed that has one."""
         found = (self.result(entry).metrics.get(metric) for entry in self.at(*point))
         return np.array([value for value in found if value is not None], float)
 
     def curves(self, metric: str, *point: Any) -> dict[int, np.ndarray]:
-        """The same for each epoch."""
+        """Returns the seeds' values of the metric at this point of the grid, by epoch."""
         found: dict[int, list[float]] = {}
         for entry in self.at(*point):
             for epoch, value in self.result(entry).history.get(metric, {}).items():
@@ -135,7 +135,7 @@ class Sweep:
         return {epoch: np.array(values) for epoch, values in found.items()}
 
     def file(self, name: str, *point: Any) -> bytes | None:
-        """What the trial of seed 0 saved."""
+        """Returns a file that the trial of seed 0 saved, or None if there is none."""
         first = self.at(*point)[0]
         path = self.runner.folder / first.trial.name / name
         return None if self.result(first).error or not path.exists() else path.read_bytes()

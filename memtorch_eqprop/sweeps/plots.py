@@ -1,4 +1,4 @@
-"""Means over seeds, with their deviations."""
+"""Plots a sweep's means over the seeds, with their standard deviations."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -12,7 +12,7 @@ Series = Mapping[Any, np.ndarray]  # the values of the seeds, at each place alon
 
 
 def plain(text: Any) -> str:
-    """Matplotlib would take text between dollar signs for a formula."""
+    """Returns the text with dollar signs escaped, which Matplotlib would take for a formula."""
     return str(text).replace("$", r"\$")
 
 
@@ -54,7 +54,7 @@ def error_bars(lines: Mapping[str, Series], x: str, y: str) -> Figure:
 
 
 def against_first(sweep: Sweep, keys: Sequence[str], metric: str) -> Figure:
-    """The first key along the axis, and a line for each combination of the others."""
+    """Returns a plot against the first key, with a line for each combination of the others."""
     lines: dict[str, dict[str, np.ndarray]] = {}
     for first, *rest in sweep.points:
         name = ", ".join(f"{k.rpartition('.')[2]} {v}" for k, v in zip(keys[1:], rest, strict=True))

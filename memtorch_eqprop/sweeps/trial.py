@@ -44,18 +44,21 @@ class Result(NamedTuple):
 
 @dataclass(frozen=True)
 class Trial:
-    """The settings hold the contents of configs and device files, so a worker needs neither."""
+    """One run of `fit`.
+
+    Its settings hold the contents of configs and device files, so a worker needs neither.
+    """
 
     settings: Settings
 
     @classmethod
     def of(cls, arguments: Sequence[str], draw: bool = False) -> "Trial":
-        """From the arguments of `fit`."""
+        """Returns the trial that these arguments of `fit` describe."""
         return cls(replace(gather("fit", list(arguments)), draw=draw))
 
     @cached_property
     def name(self) -> str:
-        """The same for the same settings, and the same contents of the user's data and classes."""
+        """A hash of the settings, and of the contents of the user's data and classes."""
         s = self.settings
         digest = hashlib.sha256(
             json.dumps([s.task, s.values, _in_order(s.flags)], sort_keys=True, default=str).encode()
@@ -90,7 +93,7 @@ class Trial:
         return at_home(str(given)) if given else None
 
     def reported(self) -> tuple[str, ...]:
-        """The metrics that it may have, where * stands for any text."""
+        """Returns the names of the metrics that it may log, where * stands for any text."""
         from memtorch_eqprop.runs.catalogue import TASKS
 
         settings = self.settings
@@ -110,14 +113,16 @@ class Trial:
 
 
 def _in_order(flags: list[str]) -> list[str]:
-    """Sorted by name, if each holds its value."""
+    """Returns the flags sorted by name if all are like --name=value, and otherwise unchanged."""
     whole = all(flag.startswith("--") and "=" in flag for flag in flags)
     return sorted(flags, key=lambda flag: flag.partition("=")[0].rstrip("+")) if whole else flags
 
 
 def execute(trial: Trial) -> tuple[Result, dict[str, bytes]]:
-    """Runs in a worker, and returns the run's files too. With one thread for each, the results do
-    not depend on how many workers there are."""
+    """Runs a trial in a worker, and returns its result and its files.
+
+    Each trial uses one thread, so the results do not depend on how many workers there are.
+    """
     from memtorch_eqprop.runs.trainer import run
 
     torch.set_num_threads(1)
@@ -151,7 +156,7 @@ def save(folder: Path, result: Result, files: dict[str, bytes]) -> None:
 
 
 def load(folder: Path) -> Result | None:
-    """The result that is kept there, unless it is missing or damaged."""
+    """Returns the result that is kept in the folder, or None if it is missing or damaged."""
     try:
         stored: dict[str, Any] = json.loads((folder / "result.json").read_text("utf-8"))
         check_format(str(folder / "result.json"), stored.pop("format"), FORMAT)

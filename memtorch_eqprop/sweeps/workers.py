@@ -1,4 +1,7 @@
-"""Where trials run. Each kind is a function from a trial to its result, for many threads."""
+"""Runs trials in local processes or on a Ray cluster.
+
+Each class is called with a trial and returns its result. Many threads may call it at once.
+"""
 
 import contextlib
 import importlib.util
@@ -51,7 +54,7 @@ class Processes:
 
 
 def _start() -> None:
-    """A worker leaves Ctrl-C to the command, and ends with it, even if that is killed."""
+    """Makes a worker ignore Ctrl-C, and exit when its parent does, even if that is killed."""
 
     def watch() -> None:
         multiprocessing.parent_process().join()  # type: ignore[union-attr]
@@ -62,7 +65,7 @@ def _start() -> None:
 
 
 def _execute_in(folder: Path, trial: Trial) -> tuple[Result, dict[str, bytes]]:
-    """Relative paths start from the command's folder, on each node that has it."""
+    """Runs a trial in the command's folder, if this node has it, so that relative paths work."""
     with contextlib.chdir(folder if folder.is_dir() else "."):
         return execute(trial)
 

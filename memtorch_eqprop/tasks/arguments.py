@@ -14,7 +14,10 @@ KEY = "_arguments"
 
 
 def recording(build: Callable[..., None]) -> Callable[..., None]:
-    """Wraps an `__init__`. The task gets a list of the calls, from its own class to the base."""
+    """Returns an `__init__` that also records its arguments on the task.
+
+    The task gets a list with one entry for each `__init__`, from its own class to the base.
+    """
     signature = inspect.signature(build)
 
     @functools.wraps(build)
@@ -46,7 +49,10 @@ def plain(value: Any) -> Any:
 
 
 def _loads(value: Any) -> bool:
-    """Anything else, such as a module, must be given to `load_from_checkpoint` again."""
+    """Returns whether the value is plain data, which a checkpoint can keep.
+
+    Anything else, such as a module, must be given to `load_from_checkpoint` again.
+    """
     try:
         json.dumps(value)
     except (TypeError, ValueError):

@@ -19,8 +19,8 @@ class Stored(NamedTuple):
 
     Attributes:
         config: The run's settings. A checkpoint from the user's own Trainer has none.
-        arguments: Those of its task, with what that gave to its base classes.
-        call: The arguments that make the task again.
+        arguments: The task's arguments, including those that it passed to its base classes.
+        call: The arguments to build the task again with.
         task: The path of that task's class. Format 1 has none.
         data_states: The state of its data module, by the name of that class.
     """
@@ -61,13 +61,16 @@ def migrate(checkpoint: dict[str, Any]) -> None:
     stored = checkpoint[CHECKPOINT_KEY]
     check_format("The checkpoint", stored["format"], FORMAT)
     if stored["format"] == 1 and "optimizer_states" in checkpoint:
-        checkpoint["optimizer_states"] = []  # of one group of all parameters, which held no state
+        checkpoint["optimizer_states"] = []  # format 1 had one parameter group and no state
     stored["format"] = FORMAT
 
 
 class AtomicCheckpointIO(TorchCheckpointIO):
-    """Lightning stages a checkpoint in the system's temporary folder, and a move from there to
-    another disk is a copy that a kill can cut short. This stages it beside its final place."""
+    """Saves a checkpoint so that a killed run never leaves half a file.
+
+    Lightning first writes to the system's temporary folder. A move from there to another disk is a
+    copy, which can be cut short. This class writes beside the final file instead.
+    """
 
     def save_checkpoint(
         self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from memtorch_eqprop._errors import InputError, check_number
-from memtorch_eqprop._files import write_text
+from memtorch_eqprop._files import write_csv
 from memtorch_eqprop.crossbar import Programming, UpdateScheme
 from memtorch_eqprop.crossbar.reading import EXACT, Reading, as_reading
 from memtorch_eqprop.data.idle import warn_if_set
@@ -32,7 +32,7 @@ class EqPropClassifier(SupervisedTask):
     Args:
         classes: The number of outputs.
         hidden: The units in each dense hidden layer.
-        channels: Of each convolutional layer, before those.
+        channels: Per convolution, before the dense layers.
         kernel_size: The side of a convolution's kernel.
         pool_size: The side of the window that it is pooled over.
         max_weight: The largest weight that a pair holds, for all matrices or for each; null for
@@ -44,7 +44,7 @@ class EqPropClassifier(SupervisedTask):
         nudged_steps: The steps of a nudged phase; null for as many as in the free phase.
         learning_rate: For all layers or for each.
         decay: What the learning rates are multiplied by after each epoch.
-        shape: Of one input. For convolutions it is (channels, height, width).
+        shape: One input's shape; for convolutions (channels, height, width).
         loss: squared-error, or cross-entropy, which has no fused kernel.
         padding: The zeros that are added on each side of a convolution's input.
         network: resistive, or a subclass of EnergyNetwork, in place of the Hopfield network.
@@ -109,17 +109,17 @@ class EqPropClassifier(SupervisedTask):
         self.classes = classes
 
     def forward(self, images: Tensor) -> Tensor:
-        """A score for each class, for inputs that are scaled as in training."""
+        """Returns a score for each class, for inputs that are scaled as in training."""
         return self.rule.network(images.flatten(1))
 
     def predict_step(self, block: Any) -> Tensor:
-        """The number of each input's class. For MNIST, the true one stands beside it."""
+        """Returns each input's predicted class. For MNIST, a second column has the true one."""
         answers = super().predict_step(block)
         return torch.stack([answers, block.labels], 1) if isinstance(block, ImageBlock) else answers
 
     def write_predictions(self, blocks: list[Tensor], folder: Path) -> Path:
         if blocks[0].dim() == 1:
             return super().write_predictions(blocks, folder)
-        rows = [f"{i},{a},{b}\n" for i, (a, b) in enumerate(torch.cat(blocks).tolist())]
-        write_text(folder / "predictions.csv", "image,predicted,label\n" + "".join(rows))
+        rows = [[image, *pair] for image, pair in enumerate(torch.cat(blocks).tolist())]
+        write_csv(folder / "predictions.csv", [["image", "predicted", "label"], *rows])
         return folder / "predictions.csv"

@@ -1,7 +1,5 @@
 """Classifying sequences with an extreme learning machine (Bennett, Querlioz and Klein 2017)."""
 
-import csv
-import io
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Literal
@@ -11,7 +9,7 @@ from matplotlib.figure import Figure
 from torch import Tensor, nn
 
 from memtorch_eqprop._errors import check_choice, check_number
-from memtorch_eqprop._files import as_cell, write_text
+from memtorch_eqprop._files import write_csv
 from memtorch_eqprop.crossbar import Programming, UpdateScheme, usage
 from memtorch_eqprop.crossbar.programming import as_programming
 from memtorch_eqprop.crossbar.reading import EXACT, Reading, as_reading
@@ -26,8 +24,8 @@ from memtorch_eqprop.tasks import batches
 from memtorch_eqprop.tasks.task import SPLITS, Task, each
 
 PULSES = Programming("threshold", by_sign=True, pair="both", recover=False)
-JOULES = {"TBFe": 0.077e-6, "ENODe": 0.325e-9}  # a write, from section IV-F
-# A choice, some of its values, and the arguments that those leave without a use.
+JOULES = {"TBFe": 0.077e-6, "ENODe": 0.325e-9}  # for one write, from the paper's section IV-F
+# Each row: an argument, some of its values, and the arguments that have no effect under those.
 _IDLE_UNDER = (
     ("network", ("none",), ("hidden",)),
     ("network", ("none", "esn"), ("integration", "share", "count_signs", "projection")),
@@ -39,7 +37,7 @@ _IDLE_UNDER = (
 
 
 def estimated_writes(presentations: int, hidden: int) -> int:
-    """What the paper's Table I counts: one column of pairs for each example."""
+    """Returns the writes that the paper's Table I counts: a column of pairs for each example."""
     return presentations * hidden * 2
 
 
@@ -157,7 +155,7 @@ class SequenceClassifier(Task):
         return nn.functional.pad(frames.flatten(1), (0, 1), value=1).to(self.dtype)
 
     def forward(self, frames: Tensor, lengths: Tensor | None = None) -> Tensor:
-        """A score for each class, from (batch, frames, channels)."""
+        """Returns a score for each class, from frames of shape (batch, frames, channels)."""
         return self.rule.readout(self.features(frames, lengths))
 
     def on_after_batch_transfer(self, batch: Any, dataloader_idx: int) -> Sequences:
@@ -217,15 +215,11 @@ class SequenceClassifier(Task):
 
     def write_predictions(self, blocks: list[Tensor], folder: Path) -> Path:
         recordings = getattr(self.trainer.datamodule, "recordings", None)  # type: ignore[attr-defined]
-        table = csv.writer(text := io.StringIO(), lineterminator="\n")
-        table.writerow(["image" if recordings is None else "file", "predicted"])
+        rows = [["image" if recordings is None else "file", "predicted"]]
         for answer, number in torch.cat(blocks, 1).T.tolist():
-            cells = (
-                str(number if recordings is None else recordings[number].path),
-                self.labels[answer],
-            )
-            table.writerow(map(as_cell, cells))
-        write_text(folder / "predictions.csv", text.getvalue())
+            name = str(number if recordings is None else recordings[number].path)
+            rows.append([name, self.labels[answer]])
+        write_csv(folder / "predictions.csv", rows)
         return folder / "predictions.csv"
 
     def tables(self) -> str:

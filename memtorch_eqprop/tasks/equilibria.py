@@ -28,8 +28,11 @@ TITLES = {1: "Table I: inputs at distance 1", 2: "Table II: inputs at distance 2
 
 
 def neighbours(patterns: Tensor, distance: int) -> tuple[Tensor, Tensor]:
-    """The inputs at this Hamming distance from a pattern, and a mask of the patterns that
-    each is so far from. Stored patterns are left out."""
+    """Returns the inputs that differ from a pattern in exactly `distance` pixels, and a mask.
+
+    The mask, of shape (inputs, patterns), marks the patterns at that distance from each input.
+    Inputs that are stored patterns themselves are left out.
+    """
     size = patterns.shape[1]
     flipped = torch.tensor(list(combinations(range(size), distance)), device=patterns.device)
     signs = patterns.new_ones(len(flipped), size).scatter_(1, flipped, -1)
@@ -40,7 +43,11 @@ def neighbours(patterns: Tensor, distance: int) -> tuple[Tensor, Tensor]:
 
 
 def census(network: PiecewiseNetwork, patterns: Tensor, distance: int) -> Tensor:
-    """Counts the inputs with one target and with several (rows), by verdict (columns)."""
+    """Returns how many inputs at this distance get each verdict, of shape (2, 3).
+
+    The first row counts the inputs with one target pattern, and the second those with several. The
+    columns follow `VERDICTS`.
+    """
     inputs, targets = neighbours(patterns, distance)
     found = network.equilibria(inputs)
     row, state = found.input[found.stable].to(inputs.device), found.state[found.stable]

@@ -50,8 +50,9 @@ class Forecaster(GeneratorTask):
     fixed = ("in_situ", "units", "density", "rule", "horizon", "amplitude", "input_scale")
     rules = ("readout", "force")
     reported = (*GeneratorTask.reported, "val/persistence", "test/persistence")
-    # By channel: the mean, the deviation, 1 to add the last value, and the target's deviation. It
-    # holds the bits of float64, which no cast of the module rounds.
+    # Four rows, with a column for each channel: the mean, the deviation, 1 if the last value is
+    # added to the forecast, and the target's deviation. They are float64 numbers that are stored
+    # as int64, so that casting the module to another dtype cannot round them.
     scaling: Tensor
 
     def __init__(
@@ -83,7 +84,10 @@ class Forecaster(GeneratorTask):
         self.register_buffer("start", self.rule.network.state.clone())
 
     def forward(self, values: Tensor, network: Reservoir | None = None) -> Tensor:
-        """Row t forecasts step t + horizon, from the rows up to t of (steps, channels)."""
+        """Returns the forecasts for `values`, of shape (steps, channels).
+
+        Row t forecasts step t + horizon from the rows up to t.
+        """
         values = values.cpu().double()
         output = (network or self.network)(self._inputs(values), start=self.start).output[1:]
         return self._guess(values) + output.cpu() / self.hparams["amplitude"] * self._scaling()[3]
@@ -96,7 +100,7 @@ class Forecaster(GeneratorTask):
         return torch.where(carries > 0, values, mean)
 
     def _inputs(self, values: Tensor) -> Tensor:
-        """With a row more, since an output is read before its step's input acts."""
+        """Returns the scaled inputs, with an extra row: an output is read before its input acts."""
         mean, deviation, *_ = self._scaling()
         scores = nn.functional.pad((values - mean) / deviation, (0, 1, 0, 1), value=1)
         return moved(scores, self.device)
@@ -142,7 +146,7 @@ class Forecaster(GeneratorTask):
         return forecast[: -self.horizon]
 
     def _nrmse(self, forecast: Tensor, values: Tensor, first: int) -> Tensor:
-        """Over the steps from `first`, in units of each channel's deviation in training."""
+        """Returns the RMS error from step `first` on, in each channel's training deviations."""
         errors = forecast[first - self.horizon : -self.horizon] - values[first:]
         return (errors / self._scaling()[1]).square().mean().sqrt()[None]
 

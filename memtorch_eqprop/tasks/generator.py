@@ -24,12 +24,16 @@ from memtorch_eqprop.tasks.task import SPLITS, Task, each
 from memtorch_eqprop.tasks.twin import TwinTask
 
 DISPERSIONS = (0, 6, 12, 16)  # per cent, as in Deng et al. 2015, Fig. 4d
-WATCHED = 10  # synapses
-RECORDS = 100  # of their conductances, in each sequence
+WATCHED = 10  # the synapses whose conductances are recorded for a figure
+RECORDS = 100  # how often they are recorded in each sequence
 
 
 class GeneratorTask(TwinTask[Reservoir]):
-    """A subclass calls `assemble`, trains through `learn`, and scores a network's free run."""
+    """The base of the tasks in which a reservoir learns by FORCE.
+
+    A subclass calls `assemble`, trains through `learn`, and scores a free run, in which the network
+    runs without learning.
+    """
 
     fixed: ClassVar[tuple[str, ...]] = (
         "in_situ",
@@ -51,7 +55,7 @@ class GeneratorTask(TwinTask[Reservoir]):
         reading: Reading,
         **options: Any,
     ) -> None:
-        """`options` go to the reservoir."""
+        """Builds the reservoir and its rule from `hparams`. `options` go to the reservoir."""
         given = {"rule": "force", "feedback": False, **self.hparams}
         check_choice("rule", given["rule"], self.rules)
         check_number("amplitude", given["amplitude"], positive=True)
@@ -96,7 +100,7 @@ class GeneratorTask(TwinTask[Reservoir]):
         return torch.eye(max(inputs, 1))[pattern, :inputs].expand(steps, -1)
 
     def learn(self, target: Tensor, input: Tensor | None, start: Tensor) -> Tensor:
-        """Trains on standard scores, and returns the error of each output in those units."""
+        """Trains on a target of mean 0 and deviation 1, and returns the errors on that scale."""
         clock, present = int(self.rule.clock), self.rule.learners()[0].crossbar.present()
         pairs = present.flatten().nonzero()[:, 0]
         chosen = torch.randint(len(pairs), (WATCHED,), generator=generator(int(self.rule.seed)))
@@ -113,7 +117,10 @@ class GeneratorTask(TwinTask[Reservoir]):
         self.count_step()
 
     def disperse(self, score: Callable[[Reservoir], Any]) -> None:
-        """Scores copies whose trained pairs conduct up to some per cent more or less."""
+        """Scores copies of the network in which each pair's conductances are slightly off.
+
+        Each pair is scaled at random, up or down, by at most each percentage in `DISPERSIONS`.
+        """
         self.dispersed: dict[int, Tensor] = {}
         seeds, network = self.hparams["dispersion_seeds"], copy.deepcopy(self.network)
         for percent in DISPERSIONS if seeds else ():

@@ -26,11 +26,11 @@ from memtorch_eqprop.tasks.task import SPLITS, Task, each
 from memtorch_eqprop.tasks.twin import TwinTask
 
 SHOWN = 16  # patterns in a picture
-FLIPS = 0.1  # the probability for each pixel of a pattern from a DataLoader
+FLIPS = 0.1  # the probability of flipping each pixel of a pattern from a DataLoader
 
 
 class Prescribed(nn.Module):
-    """In place of a rule, where the weights follow from the patterns in closed form."""
+    """Stands in for a learning rule where a formula gives the weights from the patterns."""
 
     def __init__(self, network: RecurrentNetwork, formula: Callable[[Tensor], Tensor]) -> None:
         super().__init__()
@@ -38,7 +38,9 @@ class Prescribed(nn.Module):
 
 
 class MemoryTask(TwinTask[RecurrentNetwork]):
-    """A subclass calls `assemble`, and says how a cue enters its network.
+    """The base of the associative memories, which restore a pattern from a corrupted cue.
+
+    A subclass calls `assemble`, and says in `encode` how a cue enters its network.
 
     It takes batches of patterns of -1 and +1, and corrupts them itself, except to predict.
     """
@@ -79,15 +81,15 @@ class MemoryTask(TwinTask[RecurrentNetwork]):
         return Schedule(layers, rates, self.hparams["decay"])
 
     def encode(self, cues: Tensor, noise: Tensor) -> Tensor:
-        """The network's input for these cues. `noise` holds a unit normal number for each pixel."""
+        """Returns the network's input for these cues. `noise` is unit normal, one per pixel."""
         return cues
 
     def goal(self, targets: Tensor) -> Tensor:
-        """The output that stands for these patterns."""
+        """Returns the output that stands for these patterns."""
         return targets
 
     def lesson(self, block: Trials) -> tuple[Tensor, Tensor]:
-        """The inputs to train on, and the states to start from."""
+        """Returns the inputs to train on, and the states to start from."""
         inputs = self.encode(block.cues(), block.noise())
         return inputs, self.network.initial(inputs)
 
@@ -95,7 +97,7 @@ class MemoryTask(TwinTask[RecurrentNetwork]):
         return torch.where(output[:, : self.network.units] > 0, 1, -1).to(output)
 
     def forward(self, cues: Tensor) -> Tensor:
-        """The patterns that these cues recall, as -1 and +1 in the same shape."""
+        """Returns the patterns that these cues recall, as -1 and +1 in the same shape."""
         flat = cues.flatten(1).to(self.dtype)
         noise = torch.randn(flat.shape, generator=torch.Generator().manual_seed(0)).to(flat)
         return self.decode(self.network(self.encode(flat, noise))).view_as(cues)
@@ -135,7 +137,10 @@ class MemoryTask(TwinTask[RecurrentNetwork]):
     def teach(
         self, rule: Any, block: Trials, shared: bool = False, rate: float | None = None
     ) -> Relaxation:
-        """Trains on one block, at this learning rate or else the first epoch's."""
+        """Trains on one block, and returns its free relaxation.
+
+        Without `rate`, it uses the learning rate of the first epoch.
+        """
         rate = self.hparams["learning_rate"] if rate is None else rate
         inputs, start = self.lesson(block)
         goal, rate = self.goal(block.targets), rate / rule.network.units
@@ -212,6 +217,9 @@ class MemoryTask(TwinTask[RecurrentNetwork]):
 
 
 def nearest_recall(block: Trials, cues: Tensor) -> Tensor:
-    """The chance that the pattern nearest to each cue is its target: no memory does better."""
+    """Returns, for each cue, the chance that the nearest stored pattern is its target.
+
+    Ties count as a random choice. No memory can do better than this.
+    """
     overlap, own = cues @ block.patterns.unique(dim=0).T, (cues * block.targets).sum(1, True)
     return (overlap <= own).all(1) / (overlap == own).sum(1)

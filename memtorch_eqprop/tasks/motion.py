@@ -86,7 +86,7 @@ class MotionGenerator(GeneratorTask):
             self.register_buffer("marks", torch.zeros(patterns))
 
     def forward(self, frames: int, network: Reservoir | None = None, pattern: int = 0) -> Tensor:
-        """A free run, in standard scores."""
+        """Returns the output of a run without learning, scaled to mean 0 and deviation 1."""
         run = (network or self.network)(self.choice(pattern, frames), start=self.start)
         return run.output / self.hparams["amplitude"]
 
@@ -100,7 +100,10 @@ class MotionGenerator(GeneratorTask):
         return batches.series(self, batch, (1, -1, outputs), f"shape (frames, {outputs})")[0]
 
     def _check_order(self, movements: list[Movement]) -> None:
-        """Each input stands for the movement that was in its place in training."""
+        """Refuses movements that differ from those of training, or come in another order.
+
+        The network's n-th input chooses the movement that was n-th in training.
+        """
         if self.patterns == 1:
             return
         marks = torch.tensor([sum(float(v.mean()) for v in m.poses.values()) for m in movements])

@@ -19,8 +19,9 @@ from memtorch_eqprop.networks.solver import as_solver
 from memtorch_eqprop.tasks.memory import SHOWN, MemoryTask, Prescribed
 from memtorch_eqprop.tasks.task import each
 
-# Several patterns can at best be neutrally stable in this model, since a strictly stable one is the
-# energy's only minimum. The tolerance ends the fast recall before the slow drift between them.
+# In this model, a strictly stable pattern would be the energy's only minimum. So several patterns
+# can at best be neutrally stable: the state reaches one quickly, and then drifts slowly between
+# them. The tolerance stops the solver after the recall and before the drift.
 SOLVER = Solver("euler", steps=20_000, tolerance=2e-3, step_size=1.0)
 
 

@@ -17,7 +17,10 @@ class Schedule(NamedTuple):
     decay: float = 1.0
 
     def optimizer(self, make: MakeOptimizer | None = None) -> Optimizer:
-        """Has a parameter group for each layer. One that `make` gives has its own rate instead."""
+        """Returns an optimizer with a parameter group for each layer.
+
+        By default it is SGD at `rates`. An optimizer that `make` builds has its own rate instead.
+        """
         groups: list[dict[str, Any]] = [{"params": list(_of(layer))} for layer in self.layers]
         if make:
             return make(groups)
@@ -29,7 +32,7 @@ def _of(layer: nn.Module | Sequence[nn.Parameter]) -> Iterable[nn.Parameter]:
 
 
 class StepCounter(Optimizer):
-    """For a rule without a learning rate. It holds no parameters."""
+    """An optimizer without parameters, so that Lightning can count the steps of any rule."""
 
     def __init__(self) -> None:
         super().__init__([{"params": []}], {})

@@ -16,7 +16,10 @@ _WEIGHT_EDITORS = (
 
 
 def check_processes(trainer: Trainer, sequential: str) -> None:
-    """`sequential` says why the rule cannot be shared among processes, if it cannot."""
+    """Refuses several processes if the task or the strategy cannot use them.
+
+    `sequential` says why the rule cannot be shared among processes. It is empty if it can.
+    """
     if trainer.num_devices * trainer.num_nodes == 1:
         return
     if sequential:
@@ -38,7 +41,7 @@ def check_precision(trainer: Trainer) -> None:
 
 
 def check_training(trainer: Trainer, has_rate: bool) -> None:
-    """Refuses what works on gradients, float weights or a learning rate that a task lacks."""
+    """Refuses Trainer settings that need gradients, float weights or a missing learning rate."""
     for name, given in (
         ("gradient_clip_val", bool(trainer.gradient_clip_val)),
         ("accumulate_grad_batches", trainer.accumulate_grad_batches != 1),
@@ -63,7 +66,7 @@ def check_training(trainer: Trainer, has_rate: bool) -> None:
 
 
 def check_agreement(task: LightningModule) -> None:
-    """Processes that program their crossbars differently would drift apart without an error."""
+    """Raises if the processes hold different conductances, which nothing else would notice."""
     if task.trainer.world_size == 1:
         return
     sums = [

@@ -35,7 +35,11 @@ def dense_network(
 
 
 class SupervisedTask(Task):
-    """A subclass calls `assemble`. A batch is (inputs, labels), or one of our blocks."""
+    """The base of the tasks that learn labels by equilibrium propagation.
+
+    A subclass calls `assemble`. A batch is (inputs, labels), or a block of many minibatches from
+    one of this package's data modules.
+    """
 
     takes_optimizer = True
     reported = Task.reported + each(SPLITS, "accuracy", "error", "cost", "residual")
@@ -58,7 +62,7 @@ class SupervisedTask(Task):
         for rate in self.rates:
             check_number("learning_rate", rate, 0)
         if any(c.analog and not c.paired for c in crossbars(rule).values()):
-            self.at_once = 100  # these share one draw of a resistive network's read noise
+            self.at_once = 100  # a resistive network draws read noise once for so many examples
         self.decay, self.loss = decay, LOSSES[loss]
         self.tested: list[tuple[Tensor, Tensor]] = []  # the answers, and what they should be
 
@@ -68,11 +72,11 @@ class SupervisedTask(Task):
         return Schedule(parameter_groups(self.rule.network), rates, self.decay)
 
     def goal(self, labels: Tensor) -> Tensor:
-        """The outputs that stand for these labels."""
+        """Returns the outputs that stand for these labels."""
         return torch.nn.functional.one_hot(labels, self.outputs).to(self.dtype)
 
     def answer(self, output: Tensor) -> Tensor:
-        """The labels that these outputs stand for."""
+        """Returns the labels that these outputs stand for."""
         return output.argmax(1)
 
     def check_labels(self, labels: Tensor) -> Tensor:
@@ -120,8 +124,10 @@ class SupervisedTask(Task):
         return self.answer(self.recall(self.unpack(block, labelled=False)[0])[0])
 
     def recall(self, inputs: Tensor, split: str | None = None) -> tuple[Tensor, Tensor]:
-        """Returns the free outputs and their residuals. For a split, it logs what the network
-        measures of itself."""
+        """Relaxes the network without a nudge, and returns its outputs and their residuals.
+
+        If `split` is given, it also logs what the network measures, such as its power.
+        """
         network, rests = self.rule.network, []
         for part in inputs.split(self.at_once or len(inputs)):
             free = network.relax(part)

@@ -25,7 +25,7 @@ class TablePredictor(SupervisedTask):
     """A layered Hopfield network that learns a table's target on its devices.
 
     It takes batches of (inputs, targets). A target is the number of a class, from 0, or else a
-    standard score.
+    standard score: a value minus the mean, divided by the standard deviation.
 
     Args:
         inputs: The number of features.
@@ -91,7 +91,7 @@ class TablePredictor(SupervisedTask):
         self._scored: list[Tensor] = []
 
     def forward(self, inputs: Tensor) -> Tensor:
-        """A score for each class, or else each row's prediction as a standard score."""
+        """Returns a score for each class, or else each row's prediction as a standard score."""
         output = self.rule.network(inputs.flatten(1))
         return output if self.classes else self.answer(output)
 
@@ -127,7 +127,7 @@ class TablePredictor(SupervisedTask):
         self._log_fit("test")
 
     def _log_fit(self, split: str) -> None:
-        """R^2 is no mean over batches, so it waits for the whole split."""
+        """Logs R^2 and the RMSE of the whole split, since neither is a mean over batches."""
         if not self._scored:
             return
         parts = [torch.cat(self._scored, 1)] * self.trainer.world_size

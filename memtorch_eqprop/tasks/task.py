@@ -32,7 +32,7 @@ SPLITS = ("train", "val", "test")
 
 
 def each(groups: Iterable[str], *names: str) -> tuple[str, ...]:
-    """The metrics GROUP/NAME, for every pair."""
+    """Returns the metric name GROUP/NAME for every pair of a group and a name."""
     return tuple(f"{group}/{name}" for group in groups for name in names)
 
 
@@ -48,11 +48,11 @@ class Task(LightningModule):
         data_module: The class of its data, whose arguments become the `--data` flags. Without one,
             the task defines its own data loaders.
         from_data: Arguments that the command line takes from the data module, not from a flag.
-        from_checkpoint: Those of them that `predict` takes from the checkpoint instead.
-        fixed: Arguments that a checkpoint cannot be loaded with other values of.
+        from_checkpoint: The names in `from_data` that `predict` takes from the checkpoint instead.
+        fixed: Arguments that must keep their trained values when a checkpoint is loaded.
         sequential: Why the rule cannot be shared among processes, if it cannot.
         takes_optimizer: Whether it takes --optimizer and --lr_scheduler for its `schedule`.
-        reported: The metrics of a run, where * stands for any text.
+        reported: The names of the metrics that a run logs, where * stands for any text.
         one_epoch: Whether the rule has learnt all that it can after one epoch, and stops there.
         history: For each metric, its value at the end of each epoch, by epoch.
     """
@@ -74,7 +74,7 @@ class Task(LightningModule):
     # What the command line's --optimizer and --lr_scheduler have chosen.
     make_optimizer: MakeOptimizer | None = None
     make_scheduler: Callable[[Optimizer], Any] | None = None
-    keeps_optimizer_state = True  # of a checkpoint
+    keeps_optimizer_state = True  # whether to load the optimizer's state from a checkpoint
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -84,7 +84,8 @@ class Task(LightningModule):
     def __init__(self) -> None:
         super().__init__()
         calls = vars(self).pop(arguments.KEY, [{}])
-        # A base class reads what it was given in `hparams`. Only the first call rebuilds the task.
+        # `hparams` holds the arguments of every `__init__` in the chain, so that a base class can
+        # read its own. Only those of the first, outermost call are needed to rebuild the task.
         self.save_hyperparameters(reduce(operator.or_, calls), logger=False)
         self._call = calls[0] if len(calls) > 1 else None
         self.automatic_optimization = False
@@ -93,24 +94,25 @@ class Task(LightningModule):
         self._step_before = 0
 
     def figures(self) -> dict[str, Figure]:
-        """What to draw after a test, by file name."""
+        """Returns the figures to save after a test, by file name without the .png."""
         return {}
 
     def files(self) -> dict[str, bytes]:
-        """What else to save after a test, by file name."""
+        """Returns the contents of any other files to save after a test, by file name."""
         return {}
 
     def tables(self) -> str:
-        """What to print after a test, above the summary."""
+        """Returns the text to print after a test, above the summary."""
         return ""
 
     def write_predictions(self, blocks: list[Any], folder: Path) -> Path:
-        """Saves what `predict_step` returned, and says where."""
+        """Saves what `predict_step` returned in `folder`, and returns the file's path."""
         with replacing(folder / "predictions.pt") as file:
             torch.save(blocks, file)
         return folder / "predictions.pt"
 
     def setup(self, stage: str) -> None:
+        """Checks the trainer's settings, and moves to float64 if they ask for it."""
         self.check_trainer(self.trainer, stage)
         # Tasks read plain batches in this hook. Lightning warns of it beside any data module.
         warnings.filterwarnings("ignore", ".*`on_after_batch_transfer` in `LightningModule` but")
@@ -118,7 +120,10 @@ class Task(LightningModule):
             self.double()  # Lightning would do so only after it has loaded a checkpoint
 
     def check_trainer(self, trainer: Trainer, stage: str = "fit") -> None:
-        """The command line asks this before Lightning starts any process."""
+        """Raises an `InputError` if the task cannot run with this trainer's settings.
+
+        The command line calls this before Lightning starts any process.
+        """
         refusals.check_processes(trainer, self.sequential)
         refusals.check_precision(trainer)
         if stage == "fit" and not self.automatic_optimization:
@@ -126,10 +131,14 @@ class Task(LightningModule):
             refusals.check_training(trainer, has_rate=own or self.schedule() is not None)
 
     def schedule(self) -> Schedule | None:
-        """The learning rates, if the rule has any."""
+        """Returns the layers with their learning rates, or None if the rule has no rate."""
         return None
 
     def configure_optimizers(self) -> Any:
+        """Returns the optimizer for `schedule`, with any scheduler that the flags chose.
+
+        The default is SGD. A rule without a learning rate gets an optimizer that only counts steps.
+        """
         if (schedule := self.schedule()) is None:
             return StepCounter()
         optimizer = schedule.optimizer(self.make_optimizer)
@@ -139,7 +148,7 @@ class Task(LightningModule):
         return optimizer
 
     def rates_in_use(self) -> list[float]:
-        """While training, one for each layer of the schedule."""
+        """Returns the current learning rate of each layer. Call it only while training."""
         return [group["lr"] for group in self.trainer.optimizers[0].param_groups]
 
     def _set_rates(self, epoch: int) -> None:
@@ -149,7 +158,7 @@ class Task(LightningModule):
                 group["lr"] = rate * schedule.decay**epoch
 
     def _step_schedulers(self, interval: str) -> None:
-        """Lightning leaves this to a module that optimises by itself."""
+        """Steps the schedulers, which Lightning does not do under manual optimization."""
         for config in () if self.automatic_optimization else self.trainer.lr_scheduler_configs:
             scheduler: Any = config.scheduler
             if config.interval != interval:
@@ -165,7 +174,8 @@ class Task(LightningModule):
             scheduler.step(logged[str(monitor)])
 
     def on_train_start(self) -> None:
-        self._set_rates(self.current_epoch)  # in place of any that a checkpoint has brought
+        """Sets the learning rates for the epoch that training starts or resumes in."""
+        self._set_rates(self.current_epoch)  # these replace any rates from a checkpoint
 
     def descend(
         self,
@@ -180,15 +190,16 @@ class Task(LightningModule):
         """Trains on a batch with the task's optimizer, and counts that as a step.
 
         Args:
-            rule: Such as an `EqProp`.
-            input, target: With a row for each sample.
+            rule: The learning rule, such as an `EqProp`.
+            input: The inputs, with a row for each sample.
+            target: The outputs that are wanted, with a row for each sample.
             loss: Gives each sample's loss, from the outputs and the targets.
             batch_size: Samples per write; by default, all of them.
             whole: Whether every process got this same batch. By default each got its own part, and
                 the parts are joined.
 
         Returns:
-            The free `output`, `steps` and `residual` of each of these samples.
+            The `output`, `steps` and `residual` of each sample's free (not nudged) relaxation.
         """
         optimizer, shared, own = (
             self.trainer.optimizers[0],
@@ -209,15 +220,21 @@ class Task(LightningModule):
         return Trained(*(field[own] for field in done))
 
     def conclude(self) -> None:
-        """Writes what the rule has only gathered so far. Called before scoring and stopping."""
+        """Writes any update that the rule has gathered but not yet applied.
+
+        It is called before validation, and when training stops early. By default it does nothing.
+        """
 
     def on_validation_start(self) -> None:
+        """Calls `conclude`, so that validation sees all that has been learned."""
         self.conclude()
 
     def on_train_batch_start(self, *_: Any) -> None:
+        """Notes the step count, to check later that `training_step` has raised it."""
         self._step_before = self.global_step
 
     def on_train_batch_end(self, *_: Any) -> None:
+        """Checks that a step was counted, steps the schedulers, and concludes a run that stops."""
         if not self.automatic_optimization and self.global_step == self._step_before:
             raise InputError(
                 f"{type(self).__name__}.training_step counted no step, so the run could not be "
@@ -235,7 +252,10 @@ class Task(LightningModule):
         optimizer.step()
 
     def log_mean(self, name: str, values: Tensor, shown: bool = False) -> None:
-        """Logs the mean over an epoch of a value per sample, in the progress bar too if `shown`."""
+        """Logs the epoch's mean of `values`, which has one entry for each sample.
+
+        With `shown`, the mean also appears in the progress bar.
+        """
         mean = values.to(precision.widest_float(self.device)).mean()
         shared = self.trainer.world_size > 1
         self.log(
@@ -249,15 +269,16 @@ class Task(LightningModule):
         )
 
     def curves(self, metric: str) -> dict[str, dict[int, float]]:
-        """A metric's history in training and validation, as far as there is one."""
+        """Returns a metric's values by epoch, under "Training" and "Validation" where logged."""
         splits = {"Training": f"train/{metric}", "Validation": f"val/{metric}"}
         return {name: self.history[key] for name, key in splits.items() if key in self.history}
 
     def hardware(self) -> nn.Module:
-        """The part whose devices are reported on."""
+        """Returns the module whose devices the run reports on. By default, it is the task."""
         return self
 
     def on_train_epoch_end(self) -> None:
+        """Logs the devices' pulses, energy and saturation, and updates `history` and the rates."""
         refusals.check_agreement(self)
         spent = usage(self)
         self.log_dict({"pulses": float(spent.pulses), "energy": spent.energy})
@@ -275,9 +296,10 @@ class Task(LightningModule):
             self.history.setdefault(name, {})[self.current_epoch + 1] = float(value)
         if self.trainer.is_last_batch:
             self._step_schedulers("epoch")
-        self._set_rates(self.current_epoch + 1)  # callbacks read them before the next epoch's hooks
+        self._set_rates(self.current_epoch + 1)  # now, since callbacks read them early
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """Adds the format version, the history, and the task's class and arguments."""
         checkpoint.setdefault(CHECKPOINT_KEY, {}).update(format=FORMAT, history=self.history)
         checkpoint[CHECKPOINT_KEY]["task"] = path_of(type(self))
         if self._call is not None:
@@ -285,6 +307,7 @@ class Task(LightningModule):
             checkpoint["hyper_parameters"] = self._call
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """Restores the history, and refuses a checkpoint of other sizes or `fixed` arguments."""
         migrate(checkpoint)
         if not self.keeps_optimizer_state:
             checkpoint.update(optimizer_states=[], lr_schedulers=[])
@@ -309,6 +332,11 @@ class Task(LightningModule):
                 )
 
     def load_state_dict(self, state_dict: Mapping[str, Any], *args: Any, **kwargs: Any) -> Any:
+        """Loads the state, and returns torch's report of missing and unexpected keys.
+
+        It raises an `InputError` if the devices were programmed with another `max_weight` than the
+        one that this task was given.
+        """
         wanted = {name: crossbar.max_weight for name, crossbar in crossbars(self).items()}
         result = super().load_state_dict(state_dict, *args, **kwargs)
         chosen = self.hparams.get("max_weight") is not None and self.hparams.get("in_situ", True)
@@ -322,7 +350,7 @@ class Task(LightningModule):
 
 
 def _joined(input: Tensor, target: Tensor) -> tuple[Tensor, Tensor, slice]:
-    """Returns the samples of all processes, and the place of this one's among them."""
+    """Returns the inputs and targets of all processes, and the slice that this process gave."""
     parts: list[Any] = [None] * distributed.get_world_size()
     distributed.all_gather_object(parts, (input.cpu(), target.cpu()))
     first = sum(len(part[0]) for part in parts[: distributed.get_rank()])

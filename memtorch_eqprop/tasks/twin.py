@@ -12,10 +12,12 @@ Network = TypeVar("Network", bound=nn.Module)
 
 
 class TwinTask(Task, Generic[Network]):
-    """A subclass sets both attributes, and calls `write_twin` after each step.
+    """A task that may train a float network, and copy its weights to a twin on devices.
+
+    A subclass sets both attributes, and calls `write_twin` after each step.
 
     Attributes:
-        rule: It teaches its own `network`.
+        rule: The learning rule. It trains `rule.network`.
         written: That network's twin on devices, or None if it learns in situ.
     """
 
@@ -24,7 +26,7 @@ class TwinTask(Task, Generic[Network]):
 
     @property
     def network(self) -> Network:
-        """The one on devices, from which every score comes."""
+        """The network on devices, from which every score comes."""
         return self.written or self.rule.network
 
     def hardware(self) -> nn.Module:

@@ -20,9 +20,9 @@ from memtorch_eqprop.signals.periodic import PeriodicScore, score_periods
 from memtorch_eqprop.tasks import batches
 from memtorch_eqprop.tasks.generator import GeneratorTask
 
-PERIODS = 4  # that an epoch trains on, of a signal from a DataLoader
+PERIODS = 4  # how many an epoch trains on, when the signal comes from a DataLoader
 FREE_PERIODS = {"val": 2, "test": 5}
-SETTLING_PERIODS = 2  # after a switch, which are drawn but not scored
+SETTLING_PERIODS = 2  # the periods after a switch that are drawn but not scored
 
 
 class WaveGenerator(GeneratorTask):
@@ -84,7 +84,10 @@ class WaveGenerator(GeneratorTask):
         self.register_buffer("states", self.rule.network.state.repeat(patterns, 1))
 
     def forward(self, steps: int, pattern: int = 0, network: Reservoir | None = None) -> Tensor:
-        """A free run in standard scores, from the state in which the pattern before was left."""
+        """Returns the output of a run without learning, scaled to mean 0 and deviation 1.
+
+        The run starts from the state in which learning left the previous pattern.
+        """
         run = (network or self.network)(self.choice(pattern, steps), start=self.states[pattern - 1])
         return run.output / self.hparams["amplitude"]
 

@@ -30,10 +30,10 @@ _SMALLER_IS_BETTER = (
 
 
 class Problem:
-    """Checks everything that can be checked before the first trial.
+    """A recipe to tune. Building it checks all that can be checked before the first trial.
 
     Args:
-        arguments: Those of `fit`. A setting that is given as a flag is not searched.
+        arguments: The arguments of `fit`. A setting that is given as a flag is not searched.
         search: Further settings to search, or other ranges for the usual ones.
         fix: Settings to leave at the recipe's value.
         metric: The validation score to improve, if not the task's usual one.
@@ -119,7 +119,7 @@ class Problem:
             raise InputError(f"Cannot search {key}: {setting} has {count} entries, counted from 0.")
 
     def trial(self, point: Point, blocks: int) -> Trial:
-        """A shortened run, which never touches the test data."""
+        """Returns a shortened run, which never touches the test data."""
         decay = point.get("model.decay", self.length.decay)
         shorter = self.length._replace(decay=decay and float(decay)).flags(blocks)
         if not self.scheduled:  # a scheduler may watch the score after each epoch
@@ -146,7 +146,7 @@ class Problem:
         return -value if str(self.metric).endswith(_SMALLER_IS_BETTER) else value
 
     def lengthened(self, point: Point, share: float) -> Point:
-        """Returns the point for the whole run, from the best one for this share of it.
+        """Returns the settings for the whole run, given the best ones for `share` of its length.
 
         A short run favours the highest rates that stay stable. A longer one has time for lower
         rates, whose steps are less noisy. A range that the user has given is left as it is.
@@ -177,7 +177,7 @@ def _length(config: Any, loader: Any) -> Length:
 
 
 def _validation_flags(config: Any, data: Any) -> list[str]:
-    """Holds out some of the training data, if the recipe itself does not."""
+    """Returns the flags that hold out validation data, if the recipe itself holds out none."""
     if config.get("data.validation") == 0:
         return [f"--data.validation={max(len(data.splits['train'].labels) // 12, 1)}"]
     return ["--data.validation_share=0.15"] * (config.get("data.validation_share") == 0)

@@ -3,15 +3,15 @@
 import math
 from typing import NamedTuple
 
-_MOST_EPOCHS = 12  # of a shortened run; each costs some bookkeeping
+_MOST_EPOCHS = 12  # in a shortened run, since each epoch has some overhead
 
 
 class Length(NamedTuple):
     """How long a recipe trains.
 
     Attributes:
-        epochs: In all.
-        blocks: Lightning's batches in an epoch.
+        epochs: The number of epochs.
+        blocks: The number of Lightning's batches in an epoch.
         decay: What the rates are multiplied by after each epoch, if the task has that setting.
     """
 
@@ -30,7 +30,10 @@ class Length(NamedTuple):
         return sorted({self.total if 2 * blocks > self.total else blocks for blocks in lengths})
 
     def flags(self, blocks: int) -> list[str]:
-        """The rates fall as far as in the whole run, but sooner."""
+        """Returns the flags that shorten the run to this many blocks.
+
+        The learning rates fall as far as in the whole run, but sooner.
+        """
         epochs = self.epochs
         if blocks < self.total:
             epochs = min(epochs, max(min(blocks, _MOST_EPOCHS), math.ceil(blocks / self.blocks)))

@@ -14,9 +14,10 @@ from optuna.distributions import CategoricalDistribution, FloatDistribution
 
 from memtorch_eqprop.tuning.space import Point, Space
 
-# Trains with each point for so many blocks. Returns its score, of which more is better, or None.
+# A judge trains with each point (one choice of settings) for the given number of blocks. It returns
+# a score for each, where higher is better, or None where the trial failed.
 Judge = Callable[[Sequence[Point], int], list[float | None]]
-CLEAR_GAIN = 0.006  # of accuracy: what shifted images add to a whole run on MNIST
+CLEAR_GAIN = 0.006  # the accuracy that shifted images add to a whole run on MNIST
 
 
 class Outcome(NamedTuple):
@@ -75,7 +76,7 @@ def _explore(
 
 
 def _within(point: Point, space: Space) -> Point:
-    """Moves a start into the ranges. Optuna draws the values that it lacks."""
+    """Returns a starting point moved into the ranges. Optuna draws any values that it lacks."""
     inside = {}
     for key, value in point.items():
         allowed = space.ranges.get(key)
@@ -89,7 +90,7 @@ def _within(point: Point, space: Space) -> Point:
 def _ranked(
     points: Sequence[Point], scores: Sequence[float | None]
 ) -> list[tuple[Point, float | None]]:
-    """The best comes first. In a tie, the recipe itself does."""
+    """Returns the points with their scores, best first. The unchanged recipe wins a tie."""
     pairs = zip(points, scores, strict=True)
     return sorted(
         pairs, key=lambda pair: (math.inf if pair[1] is None else -pair[1], bool(pair[0]))

@@ -24,7 +24,7 @@ class Space(NamedTuple):
     """What a search may change.
 
     Attributes:
-        ranges: By key.
+        ranges: The values that each key may take.
         starts: The points that are tried first.
         shortcut: A change that flatters any short run, such as leaving out augmentation. The last
             round tries it on the best point, and takes it only for a clear gain.
@@ -36,7 +36,10 @@ class Space(NamedTuple):
 
 
 def around(*values: float, down: float, up: float, most: float = math.inf) -> FloatDistribution:
-    """Returns a logarithmic range that holds these values, and so many times less and more."""
+    """Returns a logarithmic range from the least value / `down` to the greatest value * `up`.
+
+    The top is cut off at `most`, unless a value lies above that.
+    """
     return FloatDistribution(
         min(values) / down, max(min(max(values) * up, most), *values), log=True
     )
@@ -47,7 +50,10 @@ def setting_of(key: str) -> str:
 
 
 def parse_range(specification: str) -> tuple[str, BaseDistribution]:
-    """Reads KEY=LOW:HIGH or KEY=A,B,C. A range that spans a factor of ten is logarithmic."""
+    """Returns the key and the range that KEY=LOW:HIGH or KEY=A,B,C describes.
+
+    A range that spans a factor of ten or more is logarithmic.
+    """
     key, _, text = (part.strip() for part in specification.partition("="))
     if re.fullmatch(r"[\w.]+(\[\d+\])?", key):
         if ":" not in text or text.startswith("{"):
@@ -75,7 +81,7 @@ def _ends(text: str) -> tuple[float, float] | None:
 
 
 def as_flags(point: Point, lists: Mapping[str, list[Any]]) -> list[str]:
-    """Returns the flags of `fit`. `lists` has the entries that the point leaves as they are."""
+    """Returns the flags of `fit` for a point. `lists` fills in the list entries that it lacks."""
     values: dict[str, Any] = {}
     for key, value in point.items():
         value = float(f"{value:.3g}") if isinstance(value, float) else value

@@ -1,4 +1,4 @@
-"""What matters for each kind of task, and where the device and the data say to start."""
+"""Chooses which settings to search for each kind of task, and which values to try first."""
 
 import inspect
 import math
@@ -24,7 +24,10 @@ Found = tuple[dict[str, BaseDistribution], list[Point]]
 
 
 def suggest(task: Task, loader: Any, optimizer_rate: float | None) -> Space:
-    """The first of the starts is the recipe's own. A task of another kind gets an empty space."""
+    """Returns the space to search, which is empty for a task of an unknown kind.
+
+    The first of its starting points holds the recipe's own values.
+    """
     space = _for_task(task, loader, optimizer_rate)
     scheme = next((c.scheme for c in _arrays(task) if c.takes_products), None)
     if not isinstance(scheme, TikiTaka):
@@ -137,21 +140,29 @@ def _for_eqprop(task: SupervisedTask, batch: Any, optimizer_rate: float | None) 
 
 
 def _rates(task: SupervisedTask, batch: Any, arrays: list[Crossbar]) -> list[float]:
-    """A layer is stable while its rate times the power of its input, along the strongest
-    direction, is below a limit. For the output layer, that power grows with the hidden units."""
+    """Returns a learning rate to try for each layer.
+
+    A layer learns stably while its rate times the power of its input stays below a limit. The power
+    is the mean square along the input's strongest direction. For the output layer, it grows with
+    the number of hidden units.
+    """
     if not isinstance(task.rule.network, HopfieldNetwork | ResistiveNetwork):
         return [rate / 3 for rate in task.rates]
     inputs = task.unpack(batch)[0][:1000].float().cpu()
     power = float(torch.linalg.matrix_norm(inputs, 2)) ** 2 / len(inputs)
     rates = [min(25 / max(power, 1e-9), 0.7), *[0.1] * (len(arrays) - 1)]
-    if isinstance(task.rule.network, ResistiveNetwork):  # its rate_unit has the layers' sizes
+    if isinstance(task.rule.network, ResistiveNetwork):  # rate_unit allows for the layers' sizes
         return [float(f"{rates[0]:.2g}"), *rates[1:]]
     last = min(60 / arrays[-1].g_pos.shape[1], 0.1) if len(arrays) > 1 else rates[0] / 40
     return [float(f"{rate:.2g}") for rate in (*rates[:-1], last)]
 
 
 def _near(task: Task, reaches: dict[str, float], most: float = math.inf, record: str = "") -> Found:
-    """Each of these arguments, or fields of a record, within a factor of its own value."""
+    """Returns a range around the current value of each argument, and those values as a start.
+
+    `reaches` gives the factor by which each may go up or down. With `record`, the names are fields
+    of that argument, such as `teaching`.
+    """
     given, prefix = (
         (task.hparams[record], f"model.{record}.") if record else (task.hparams, "model.")
     )
@@ -186,7 +197,7 @@ def _for_force(task: Any) -> Found:
 
 
 def _for_forecast(task: Any) -> Found:
-    """A noisy series needs a calm network, such as the class's defaults give."""
+    """Returns the ranges and starts. One start has the calm defaults that a noisy series needs."""
     ranges, (own,) = _for_force(task)
     defaults, calm = inspect.signature(Forecaster).parameters, {}
     for name in ("alpha", "gain", "input_scale", "step_size"):

@@ -15,7 +15,11 @@ _LAYOUT = "Save it with numpy.savez(path, X=features, y=target), with a row for 
 
 
 def read_archive(path: Path) -> dict[str, list[str]]:
-    """A vector is a column. A matrix X gives X1, X2 and so on, or else its `feature_names`."""
+    """Returns the archive's arrays as columns of text, by name.
+
+    A vector is one column. The columns of a matrix X are named by the array `feature_names`, or
+    else X1, X2 and so on.
+    """
     arrays = load_archive(path, _LAYOUT)
     titles, classes = arrays.pop("feature_names", None), arrays.pop("target_names", None)
     lengths = {len(array) if array.ndim else 0 for array in arrays.values()}

@@ -18,7 +18,10 @@ SUFFIXES = (".mat", ".npy", ".npz")
 
 
 def read_arrays(path: Path) -> list[Sheet]:
-    """The vectors are the columns of one sheet. Each larger array is a sheet, under its name."""
+    """Returns the file's arrays as sheets.
+
+    The vectors are the columns of one sheet. Each larger array is a sheet, under its own name.
+    """
     load = {".mat": _matlab, ".npy": _single, ".npz": load_archive}[path.suffix.lower()]
     arrays = {name: a.squeeze() for name, a in load(path).items() if a.dtype.kind in "iuf"}
     if sum(array.size for array in arrays.values()) > MAX_CELLS:
@@ -40,7 +43,11 @@ def _side_by_side(vectors: Mapping[str, np.ndarray]) -> Iterator[list[str]]:
 
 
 def _lines(array: np.ndarray) -> Iterator[list[str]]:
-    """Beyond two axes, the pulses run along the longest, and the first other one counts devices."""
+    """Yields the array's rows as cells of text.
+
+    With more than two axes, the pulses run along the longest, and the first of the others counts
+    the devices.
+    """
     if array.ndim == 2:
         yield from (list(map(repr, row)) for row in array.tolist())
         return
@@ -62,7 +69,10 @@ def _single(path: Path) -> dict[str, np.ndarray]:
 
 
 def _matlab(path: Path) -> dict[str, np.ndarray]:
-    """SciPy's reader can crash on a damaged file, so it runs in a process of its own."""
+    """Returns the numeric arrays in a MATLAB file, by name.
+
+    SciPy's reader can crash on a damaged file, so it runs in a process of its own.
+    """
     data = read_bytes(path, LIMIT)
     if data.startswith(b"MATLAB 7.3"):
         raise InputError(f"{path} is in MATLAB's format 7.3. Save it again with save(..., '-v7').")

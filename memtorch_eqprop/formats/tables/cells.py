@@ -37,7 +37,7 @@ class Sheet(NamedTuple):
 def read_sheets(
     path: Path, decimal: str | None = None, remedy: str = _UNGROUP, *, worded: bool = False
 ) -> list[Sheet]:
-    """A text file's one table, or the sheets of an xlsx workbook.
+    """Returns a text file's one table, or the sheets of an xlsx workbook.
 
     `decimal` is point or comma, if known. `remedy` says what to do if the file leaves that open.
     A `worded` table may have text in any column, and line breaks within quotes.
@@ -63,7 +63,7 @@ def read_sheets(
 
 
 def _decimal(rows: list[Row], separator: str | None, path: Path, remedy: str) -> str | None:
-    """Which mark is the decimal one, if any number such as 12,500 or 12.500 depends on that."""
+    """Returns the decimal mark, point or comma, or None if no number like 12,500 depends on it."""
     numeric = [cell for row in rows for cell in row.cells if _NUMERIC.fullmatch(cell)]
     marked = {mark: [cell for cell in numeric if mark in cell] for mark in ".,"}
     usual, other = (",", ".") if separator == ";" else (".", ",")
@@ -78,7 +78,10 @@ def _decimal(rows: list[Row], separator: str | None, path: Path, remedy: str) ->
 
 
 def number(cell: str) -> float | None:
-    """With a decimal point or comma. Where a cell has both, the first groups the thousands."""
+    """Returns the number in a cell, or None if it holds none.
+
+    The decimal mark may be a point or a comma. Where a cell has both, the first groups thousands.
+    """
     if re.fullmatch(r"[-+]?\d{1,3}([.,' \u202f])\d{3}(\1\d{3})*(?!\1)[.,]\d+", cell):
         cell = re.sub(r"[.,' \u202f](?=.*[.,])", "", cell)
     elif re.fullmatch(r"[-+]?\d{1,3}([' \xa0\u202f]\d{3})+", cell):
@@ -144,7 +147,10 @@ def _separator(lines: list[str], path: Path) -> str | None:
 
 
 def _steadiest_separator(text: str) -> str | None:
-    """The one that gives most rows the same width. A comma, which may be decimal, loses ties."""
+    """Returns the separator that gives the most rows the same width, or None.
+
+    A comma loses ties, since it may be a decimal mark.
+    """
     votes = {}
     for separator in ";\t|,":
         widths: Counter[int] = Counter()

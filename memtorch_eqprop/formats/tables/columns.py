@@ -12,7 +12,7 @@ from memtorch_eqprop._errors import InputError
 from memtorch_eqprop.formats.tables.cells import Row, Sheet, number
 from memtorch_eqprop.formats.tables.headings import device_in, direction_in, role_of
 
-FEWEST = 4  # readings in a ramp
+FEWEST = 4  # the fewest readings that make a ramp
 _MISSING = re.compile(r"|nan|#?n/?a|null|none|-+", re.IGNORECASE)
 
 
@@ -20,7 +20,7 @@ class Column(NamedTuple):
     name: str
     values: np.ndarray  # NaN where a cell is empty; or text, in a column of labels
     place: int = 0  # in the sheet, from 1, where empty columns count too
-    labels: tuple[str, ...] = ()  # of a row, cell by cell
+    labels: tuple[str, ...] = ()  # if it was a row in the file, the cells that label that row
 
     @property
     def numeric(self) -> bool:
@@ -30,11 +30,11 @@ class Column(NamedTuple):
 class Table(NamedTuple):
     title: str
     columns: list[Column]
-    turned: bool  # whether they were rows in the file
+    turned: bool  # whether the columns were rows in the file
 
 
 def find_tables(sheet: Sheet, layout: str | None) -> list[Table]:
-    """One table, or several below each other, each under a title such as SET or RESET."""
+    """Returns a sheet's tables. Several may be stacked, each under a title like SET or RESET."""
     blocks: list[tuple[list[Row], list[Row]]] = []
     above: list[Row] = []
     patterns = [_pattern(row) for row in sheet.rows]
@@ -62,7 +62,7 @@ def find_tables(sheet: Sheet, layout: str | None) -> list[Table]:
 
 
 def counts_pulses(values: np.ndarray) -> bool:
-    """Whether these are whole numbers that rise evenly from about zero, perhaps starting over."""
+    """Returns whether these are whole numbers that rise evenly from about 0, and may restart."""
     values = values[np.isfinite(values)]
     if len(values) < 2 or (values != values.round()).any():
         return False
@@ -73,18 +73,21 @@ def counts_pulses(values: np.ndarray) -> bool:
 
 
 def repeats(values: np.ndarray) -> bool:
-    """Whether it is a setting, which has only a few values."""
+    """Returns whether the column has only a few distinct values, as a setting does."""
     values = values[np.isfinite(values)]
     return len(np.unique(values)) <= min(3, len(values) / 4)
 
 
 def _pattern(row: Row) -> str:
-    """For each cell: n for a number, w for a word, and - for a gap."""
+    """Returns a letter for each cell: n for a number, w for a word, and - for a gap."""
     return "".join("-" if _MISSING.fullmatch(c) else "wn"[number(c) is not None] for c in row.cells)
 
 
 def _is_data(row: Row, pattern: str, alike: int) -> bool:
-    """Labels may stand beside the numbers. A title has more words, and no other row is like it."""
+    """Returns whether a row holds data. `alike` counts the rows with the same pattern.
+
+    Labels may stand beside the numbers. A title has more words, and no other row is like it.
+    """
     words, numbers = pattern.count("w"), pattern.count("n")
     labelled = words <= 3 or "n" * FEWEST in pattern or alike >= 2 * FEWEST
     return (numbers > 0 and labelled and not row.cells[0].startswith("# ")) or not words + numbers
@@ -181,13 +184,13 @@ def _fits(heading: list[str], first: int, width: int, spaced: bool) -> bool:
 
 
 def _regrouped(words: list[str], width: int) -> list[str]:
-    """Names that have spaces in them, in a table that spaces separate."""
+    """Returns the columns' names, joining the words of any name that was split at its spaces."""
     names = re.findall(r".+?(?:[)\]]|number|count|no\.|#|$)\s*", " ".join(words), re.IGNORECASE)
     return [" ".join(words)] if width == 1 or len(names) != width else names
 
 
 def _numbers_rows(values: np.ndarray) -> bool:
-    """Whether the first column only counts the rows, on another scale than the readings'."""
+    """Returns whether the first column only counts the rows, on another scale than the rest."""
     count = values[:, 0]
     rest = np.abs(values[:, 1:][np.isfinite(values[:, 1:])])
     if len(count) < 2 or rest.size == 0 or count[0] not in (0, 1) or (np.diff(count) != 1).any():
@@ -224,7 +227,7 @@ def _layout(values: np.ndarray, names: np.ndarray) -> str:
 
 
 def _is_ramp(series: np.ndarray, span: float) -> bool:
-    """It covers much of the table's range, in many moves that mostly go the same way."""
+    """Returns whether a series covers much of the table's range, in many steps mostly one way."""
     series = series[np.isfinite(series)]
     if len(series) < FEWEST or not np.ptp(series) > 0.3 * span:
         return False

@@ -45,13 +45,13 @@ def _lower(text: str) -> str:
 
 
 def _words(text: str) -> str:
-    """In lower case, with single spaces, also between letters and digits and in camelCase."""
+    """Returns the words in lower case, split also between letters and digits and in camelCase."""
     apart = re.sub(r"(?<=[a-z]{3})(?=[A-Z][a-z])", " ", text)
     return " ".join(re.findall(r"[^\W\d_]+|\d+", _lower(apart)))
 
 
 def role_of(name: str) -> str:
-    """One of `_ROLES`, or else reading."""
+    """Returns the role that a column's heading suggests: a key of `_ROLES`, or else "reading"."""
     words = _words(name)
     found = (role for role, pattern in _ROLES.items() if re.fullmatch(pattern, words))
     role = next(found, "pulse" if name.strip() == "#" else "reading")
@@ -64,13 +64,13 @@ def role_of(name: str) -> str:
 
 
 def direction_in(text: str) -> int:
-    """+1 for up, -1 for down, and 0 if the text says neither or both."""
+    """Returns +1 for up, -1 for down, and 0 if the text says neither or both."""
     up, down = (re.search(rf"\b({way})\b", _words(text)) for way in (_UP, _DOWN))
     return bool(up) - bool(down)
 
 
 def is_derived(name: str) -> bool:
-    """Whether it names something that was worked out from readings, such as their mean."""
+    """Returns whether the heading names something computed from readings, such as their mean."""
     pattern = (
         r"\b(averag\w*|avg|total|sum|mean|median|smooth\w*|filter\w*|fit(ted)?|model|simul\w*)\b"
     )
@@ -90,7 +90,11 @@ def names_a_cycle(text: str) -> bool:
 
 
 def owner_in(text: str) -> str:
-    """What a label says beside its direction, cycle, quantity and unit, unless that is a number."""
+    """Returns the part of a label that may name a device.
+
+    That is what remains without its direction, cycle, quantity and unit. If only numbers remain,
+    the result is empty.
+    """
     usual = "|".join([_UP, _DOWN, rf"({_CYCLE})( \d+)?", *_NAMED.values(), _UNIT.replace(" ?", "")])
     words = _words(re.sub(r"[(\[][^()\[\]]*[)\]]", " ", text))
     left = re.sub(rf"\b(?![a-z]\b)({usual})\b|\b[gri]\b(?! \d)", " ", words).split()
@@ -112,7 +116,7 @@ def parse_unit(text: str) -> Unit | None:
 
 
 def unit_in(text: str) -> Unit | None:
-    """From a unit's symbol, or else the SI unit of a quantity that the text names."""
+    """Returns the unit whose symbol is in the text, or else the SI unit of a quantity it names."""
     words = _words(text).split()
     named = {kind for kind, name in _NAMED.items() for word in words if re.fullmatch(name, word)}
     bracketed = re.findall(r"[(\[]([^()\[\]]*)[)\]]", text)

@@ -11,7 +11,7 @@ from scipy.io import loadmat, whosmat
 
 
 def numeric(name: str, value: Any) -> Iterator[tuple[str, np.ndarray]]:
-    """Looks into structs and cells."""
+    """Yields each numeric array with its name, including those within structs and cell arrays."""
     if isinstance(value, dict):
         for key in (key for key in value if not key.startswith("__")):
             yield from numeric(f"{name} {key}".strip(), value[key])

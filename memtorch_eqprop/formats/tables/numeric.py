@@ -11,8 +11,11 @@ from memtorch_eqprop.formats.tables.cells import number, read_sheets
 
 
 def read_table(path: Path) -> np.ndarray:
-    """The numbers, of shape (rows, columns). Lines above the first row of numbers are headings.
-    A date in the first column, like 2024-03-31 or 2024-03-31 12:00, becomes its row's number."""
+    """Returns the table's numbers, of shape (rows, columns).
+
+    Lines above the first row of numbers are headings. A date in the first column, like 2024-03-31
+    or 2024-03-31 12:00, becomes its row's number.
+    """
     sheet = next((sheet.rows for sheet in read_sheets(path) if sheet.rows), [])
     lines = [row for row in sheet if row.cells[0] != "#" and not row.cells[0].startswith("# ")]
     width = len(lines[-1].cells) if lines else 0
@@ -68,7 +71,10 @@ def _seconds(cell: str) -> float | None:
 
 
 def _is_heading(cells: list[str], values: list[float | None], width: int) -> bool:
-    """A line of the table's width that mixes words and numbers is a faulty row, not a heading."""
+    """Returns whether a line is a heading.
+
+    A line of the table's width that mixes words and numbers is a faulty row, not a heading.
+    """
     numbered = cells[0] == "" and values[1:] == list(range(len(cells) - 1))  # as pandas writes it
     words = values.count(None)
     return words == len(cells) or numbered or (words > 0 and len(cells) != width)

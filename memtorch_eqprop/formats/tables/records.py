@@ -38,7 +38,10 @@ class Records(NamedTuple):
     notes: list[str]
 
     def find(self, name: str) -> str | None:
-        """The column of this name, whatever its case and spacing if that leaves only one."""
+        """Returns the table's own name for this column, or None if it has no such column.
+
+        Case and spacing are ignored, if only one column then matches.
+        """
         alike = [own for own in self.columns if _plain(own) == _plain(name)]
         return name if name in self.columns else alike[0] if len(alike) == 1 else None
 
@@ -49,7 +52,7 @@ class Records(NamedTuple):
         return found
 
     def numbers(self, name: str, remedy: str = "") -> np.ndarray:
-        """A column's values, with NaN for its missing cells."""
+        """Returns a column's values, with NaN for its missing cells."""
         values, wrong = parse_numbers(self.columns[name])
         if wrong:
             raise InputError(
@@ -64,7 +67,7 @@ def is_missing(cell: str) -> bool:
 
 
 def parse_numbers(cells: Sequence[str]) -> tuple[np.ndarray, list[int]]:
-    """The values, with NaN where there is none, and the places of the cells that hold text."""
+    """Returns the values, with NaN where there is none, and the indices of the cells with text."""
     with suppress(ValueError):
         values = np.array(cells, float)
         if not np.isinf(values).any() and "_" not in "".join(cells):
@@ -75,7 +78,7 @@ def parse_numbers(cells: Sequence[str]) -> tuple[np.ndarray, list[int]]:
 
 
 def _value(cell: str) -> float | None:
-    """NaN for a missing cell, and None for text."""
+    """Returns the cell's number, NaN for a missing cell, or None for text."""
     if is_missing(cell) or _NO_NUMBER.fullmatch(cell):
         return math.nan
     bare = _SYMBOL.sub("", cell)
@@ -95,7 +98,8 @@ def read_records(
     """Reads a text table, an xlsx workbook or an npz archive.
 
     Args:
-        sheet: Of a workbook, if more than one holds a table.
+        path: The file.
+        sheet: The workbook's sheet to read, if more than one holds a table.
         decimal: point or comma, where the file leaves that open.
         header: Whether the first full row names the columns; None to go by its cells.
     """
@@ -157,7 +161,10 @@ def _choose(sheets: list[Sheet], name: str | None, path: Path) -> Sheet:
 def _head_and_body(
     rows: list[Row], header: bool | None, path: Path
 ) -> tuple[list[str] | None, list[Row]]:
-    """Leaves out titles above the table, a row of units, comments, repeated names and totals."""
+    """Returns the columns' names, or None if there are none, and the rows of examples.
+
+    It leaves out titles above the table, a row of units, comments, repeated names and totals.
+    """
     lengths = Counter(len(row.cells) for row in rows if not row.cells[0].startswith("# "))
     width = max(lengths, key=lambda length: (lengths[length] * length, length), default=0)
     first = next((n for n, row in enumerate(rows) if len(row.cells) >= width), 0)
