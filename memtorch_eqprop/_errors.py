@@ -16,7 +16,7 @@ class InputError(ValueError):
 
 
 def suggest(word: object, choices: Iterable[str]) -> str:
-    """A sentence that offers the nearest choice, or else all of them."""
+    """Returns a sentence that offers the nearest choice, or else all of them."""
     choices = list(choices)
     near = difflib.get_close_matches(str(word), choices, n=1)
     return f"Did you mean '{near[0]}'?" if near else f"Choose from {', '.join(choices)}."
@@ -67,7 +67,7 @@ def check_format(what: str, version: object, newest: int) -> None:
 
 
 def as_record(name: str, kind: type[Record], value: Any) -> Record:
-    """Returns a dataclass from itself, or from its fields as a checkpoint holds them."""
+    """Returns an instance of the dataclass `kind`, from an instance or a mapping of its fields."""
     if isinstance(value, kind):
         return value
     if not isinstance(value, Mapping):

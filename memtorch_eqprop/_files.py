@@ -29,7 +29,10 @@ def read_bytes(path: Path, limit: int) -> bytes:
 
 
 def read_text(path: Path, limit: int) -> str:
-    """The file's text with plain line ends and spaces, from UTF-8, -16, -32 or a code page."""
+    """Returns the file's text with plain line ends and spaces.
+
+    The file may be in UTF-8, UTF-16, UTF-32 or a code page, and at most `limit` bytes long.
+    """
     data = read_bytes(path, limit)
     if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         encoding = "utf-32"
@@ -70,7 +73,7 @@ _Loader.add_implicit_resolver(
 
 
 def read_yaml(path: Path) -> dict[str, Any]:
-    """A file of `name: value` lines."""
+    """Returns the settings in a YAML file of `name: value` lines."""
     try:
         content = yaml.load(read_text(path, MEGABYTE).expandtabs(4), _Loader)
     except yaml.MarkedYAMLError as error:
@@ -86,7 +89,7 @@ def read_yaml(path: Path) -> dict[str, Any]:
 
 
 def tidy_fields(written: dict[str, Any], path: Path) -> dict[str, Any]:
-    """Returns the fields as they were meant: in any case, a number in quotes, 128.0 for 128."""
+    """Returns the fields with names and text in lower case, "1.5" as 1.5, and 128.0 as 128."""
     fields = {key.strip().lower(): _plain(value) for key, value in written.items()}
     if len(fields) < len(written):
         raise InputError(f"{path}: A field is given twice, in different case. Keep one.")
@@ -118,7 +121,7 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
 
 
 def as_cell(text: str) -> str:
-    """Text for a CSV file. A spreadsheet would run a cell that starts like a formula."""
+    """Returns text for a CSV cell, escaped if a spreadsheet would run it as a formula."""
     risky = text.startswith(tuple("=+-@\t\r")) and not re.fullmatch(
         r"[-+][\d.]+([eE][-+]?\d+)?", text
     )
@@ -131,7 +134,7 @@ def write_text(path: Path, text: str) -> None:
 
 
 def write_csv(path: Path, rows: Iterable[Iterable[object]]) -> None:
-    """Text stays text in a spreadsheet."""
+    """Writes the rows to a CSV file, in which no text can run as a spreadsheet formula."""
     cells = ([as_cell(c) if isinstance(c, str) else c for c in row] for row in rows)
     csv.writer(text := io.StringIO(), lineterminator="\n").writerows(cells)
     write_text(path, text.getvalue())

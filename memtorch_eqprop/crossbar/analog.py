@@ -18,8 +18,8 @@ class AnalogMatrix:
     """Stands in for `weight` in `x @ weight` and `x @ weight.T`. Gradients pass straight through
     the rounding and the noise.
 
-    The noise is drawn for the whole read: a relaxation, which takes many products, is too quick for
-    it to change.
+    Read noise is drawn once per read, not once per product. A relaxation takes many products, but
+    is too quick for the noise to change.
     """
 
     weight: Tensor
@@ -76,7 +76,11 @@ class AnalogMatrix:
         return _convert(output, self.reading.output_bits, self.reading.output_range)
 
     def _suits_kernels(self, input: Tensor) -> bool:
-        """They keep no record of what was clipped, which a gradient would need."""
+        """Returns whether the kernels take this input.
+
+        They keep no record of what was clipped, so they cannot serve a gradient through a fixed
+        range.
+        """
         r, weight = self.reading, self.weight
         learns = torch.is_grad_enabled() and (input.requires_grad or weight.requires_grad)
         alike = input.is_cpu and input.dtype == weight.dtype == torch.float32 and input.numel() > 0

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from memtorch_eqprop._errors import InputError, check_number
 from memtorch_eqprop.crossbar import bank, cautions, dispatch, placement, stored, tally, writing
+from memtorch_eqprop.crossbar.casting import buffer_cast, conductance_dtype
 from memtorch_eqprop.crossbar.controller import Controller
 from memtorch_eqprop.crossbar.ledger import Ledger, refusal
 from memtorch_eqprop.crossbar.programming import Programming, as_programming, pulse_settings
@@ -98,14 +99,15 @@ class Crossbar(nn.Module):
         if mask is not None:
             if mask.is_meta:
                 raise InputError("A mask on the meta device has no values. Make it on the CPU.")
-            # Beside weights on the meta device it keeps its values, which nothing could draw anew.
+            # If the weights are on the meta device, the mask stays on the CPU to keep its values.
             mask = mask.to("cpu" if weight.is_meta else weight.device, torch.bool, copy=True)
             if mask.shape != weight.shape or (symmetric and not mask.equal(mask.T)):
                 kind = "symmetric and " if symmetric else ""
                 raise InputError(f"The mask must be {kind}of shape {tuple(weight.shape)}.")
 
+        dtype = conductance_dtype(weight.dtype)
         for name in ("g_pos", "g_neg", "remainder"):
-            self.register_buffer(name, weight.new_zeros(weight.shape, dtype=_wide(weight.dtype)))
+            self.register_buffer(name, weight.new_zeros(weight.shape, dtype=dtype))
         self.register_buffer("pulses", weight.new_zeros(2, *weight.shape, dtype=torch.int32))
         self.register_buffer("mask", mask)
         for name in ("seed", "writes", "reads"):
@@ -114,7 +116,7 @@ class Crossbar(nn.Module):
         self.register_buffer("read_energy", meter)
         # What the owner's parameter was last set to. It lives here so that tied layers share it.
         self.register_buffer("baseline", weight.new_zeros(weight.shape))
-        # The extra state stores this, so that a state dict's keys stay as they were without it.
+        # The tally is saved inside the extra state, so it adds no key to a state dict.
         self.register_buffer("tally", self.seed.new_zeros(len(Count)), persistent=False)
         self._make_bank()
         self._adopt(self.programming)
@@ -132,7 +134,7 @@ class Crossbar(nn.Module):
         self.rescale(max_weight)
 
     def _adopt(self, programming: Programming | UpdateScheme) -> None:
-        """Takes a scheme of its own, which is yet to be set up."""
+        """Gives the crossbar its own copy of the scheme. The caller must then set that up."""
         if isinstance(programming, Programming):
             self.add_module("scheme", Controller(programming))
         else:
@@ -187,12 +189,14 @@ class Crossbar(nn.Module):
         vars(self)["max_weight"] = float(max_weight)
 
     def carried_over(self, weight: Tensor, max_weight: float) -> Tensor:
-        """Returns what it should hold for the weights of an array with that `max_weight`."""
+        """Returns the weights to hold in place of `weight`, which an array with that `max_weight`
+        held. For pairs of devices, they are the same.
+        """
         return weight
 
     @takes_arrays
     def renew(self, weight: Tensor) -> None:
-        """Becomes a new array of newly drawn devices that holds `weight`, with nothing counted."""
+        """Draws new devices, sets them to `weight`, and resets every counter."""
         if self.g_pos.is_meta:
             return
         self.begin(new_seed())
@@ -200,7 +204,7 @@ class Crossbar(nn.Module):
         self.baseline.copy_(self.weight())
 
     def begin(self, seed: Tensor | int) -> None:
-        """Draws the devices of this seed, with nothing counted. They are yet to be placed."""
+        """Draws the devices of this seed and resets every counter. It sets no conductances."""
         for counter in (self.remainder, self.baseline, self.reads):
             counter.zero_()
         self.seed.fill_(seed)
@@ -220,16 +224,17 @@ class Crossbar(nn.Module):
 
     @property
     def distorts(self) -> bool:
-        """Whether drift or wires make the weights seem other than they are."""
+        """Whether drift or wire resistance makes a read find other weights than were written."""
         return bool(self.reading.wire_resistance or (self.reading.age and self.memristor.drifts))
 
     @property
     def analog(self) -> bool:
-        """Whether a product with the weights meets converters, noise or a meter."""
+        """Whether a read goes through converters, has noise, or has its energy measured."""
         return bool(self.reading.converts or self.reading.voltage or self.memristor.reads_noisily)
 
     @property
     def exact(self) -> bool:
+        """Whether a read is a plain matrix product with `weight()`."""
         return not (self.distorts or self.analog)
 
     @property
@@ -238,11 +243,11 @@ class Crossbar(nn.Module):
         return self.scheme.takes_products and not self.memristor.ideal
 
     def weight(self) -> Tensor:
-        """The weights that the conductances hold."""
+        """Returns the weights that the conductances hold: `gain * (g_pos - g_neg)`."""
         return (self.g_pos - self.g_neg).mul_(self.gain)
 
     def sensed(self) -> Tensor:
-        """The weights as a read finds them, after drift and through the wires."""
+        """Returns the weights as a read finds them, after drift and through the wires."""
         if not self.distorts or self.g_pos.is_meta:
             return self.weight()
         g_pos, g_neg, gain = self.sensor.sensed(self)
@@ -259,13 +264,21 @@ class Crossbar(nn.Module):
         return native.read(g_pos, g_neg, self.gain, parameter)
 
     def matrix(self, weight: Tensor | None = None) -> Matrix:
-        """Starts a read. `weight` is `sensed()`, perhaps with a gradient attached."""
+        """Starts a read, and returns the matrix to use in `x @ matrix` or `x @ matrix.T`.
+
+        Those products include any converters and read noise. `weight` defaults to `sensed()`. Pass
+        it to use a copy that has a gradient attached.
+        """
         weight = self.sensed() if weight is None else weight
         return self.sensor.matrix(self, weight) if self.analog and not weight.is_meta else weight
 
     def program(self, change: Tensor | Products) -> None:
-        """Requests a weight change, which the scheme turns into pulses. If that takes products, a
-        matrix must be a multiple of the gradient whose products are in the `ledger`."""
+        """Requests a weight change, which the scheme turns into pulses.
+
+        `change` has the shape of the weights, or is a sum of outer products. A scheme that needs
+        products accepts a matrix only if it is a multiple of the gradient whose products are in the
+        `ledger`.
+        """
         if not self.takes_products:
             dense = change.dense().view_as(self.g_pos) if isinstance(change, Products) else change
             return self._write(self.scheme, self._served(as_tensor("'change'", dense)))
@@ -280,7 +293,10 @@ class Crossbar(nn.Module):
         self._mirror(self.g_pos, self.g_neg)
 
     def wrote(self, count: int, scheme: UpdateScheme | None = None) -> None:
-        """Counts writes by its scheme or another. One that takes a matrix visits every synapse."""
+        """Counts writes by `scheme`, which defaults to the crossbar's own.
+
+        A scheme that takes a matrix is charged for visiting every synapse in each write.
+        """
         scheme, size = scheme or self.scheme, self.g_pos.numel()
         if count and self.memristor.defines("write_error"):
             cautions.report_inference_model(self.memristor)
@@ -291,7 +307,7 @@ class Crossbar(nn.Module):
             tally.add_each(self, {Count.OPERATIONS: count * size, Count.ACCESSES: accesses})
 
     def follow(self, weight: Tensor) -> None:
-        """Requests what has changed in `weight` since `show`, if anything, and shows the result."""
+        """Requests any change in `weight` since `show`, then sets it to what the devices hold."""
         baseline = self.baseline
         plain = self.mask is None and not self.symmetric and not self.takes_products
         parts = self, self.memristor, self.scheme
@@ -317,7 +333,10 @@ class Crossbar(nn.Module):
 
     @takes_arrays
     def set_weight(self, weight: Tensor) -> None:
-        """Writes these weights by program-and-verify, whatever the policy."""
+        """Writes these weights by program-and-verify, whatever the policy.
+
+        That means pulsing and reading each pair in turn until it is close to its target.
+        """
         if self.g_pos.is_meta:
             return
         weight = self._fitting(weight)
@@ -337,14 +356,17 @@ class Crossbar(nn.Module):
 
     @takes_arrays
     def start_over(self, weight: Tensor, max_weight: float | None = None) -> None:
-        """Becomes an unused array with the same devices, to which `weight` is then written."""
+        """Keeps the same devices but forgets their use so far, and then writes `weight` to them."""
         self.rescale(max_weight or self.max_weight)
         self._forget_use()
         self._place(torch.zeros_like(self.g_pos))
         self.set_weight(weight)
 
     def replace_devices(self, weight: Tensor, **settings: Any) -> None:
-        """Becomes a newly drawn array, with any other settings, to which `weight` is written."""
+        """Draws new devices and writes `weight` to them.
+
+        `settings` may give a new `memristor`, `programming`, `reading` or `max_weight`.
+        """
         kept = {name: getattr(self, name) for name in SETTINGS}
         found = self.sensor.calibrated
         self._configure(**kept | settings)
@@ -356,9 +378,10 @@ class Crossbar(nn.Module):
 
     @takes_arrays
     def switch(self, on: Tensor) -> None:
-        """Puts each device, of shape (2, *weight.shape), at the top or the bottom of its range.
+        """Puts each device at the top of its range where `on` is true, and else at the bottom.
 
-        Like the initial weights, this counts no pulse. An ideal device's top is `max_weight`.
+        `on` has the shape (2, *weight.shape). Like the initial weights, this counts no pulse. An
+        ideal device's top is `max_weight`.
         """
         if not self.g_pos.is_meta:
             placement.switch(self, on)
@@ -376,24 +399,33 @@ class Crossbar(nn.Module):
         return CrossbarState(*tensors, settings, known(self.seed), known(self.writes), scheme)
 
     def present(self) -> Tensor:
-        """Where there is a pair: inside the mask and, if symmetric, on or below the diagonal."""
+        """Returns a boolean tensor, in the shape of the weights, that is true where a pair exists.
+
+        Pairs exist inside the mask and, in a symmetric array, only on or below the diagonal.
+        """
         present = torch.ones_like(self.g_pos, dtype=torch.bool) if self.mask is None else self.mask
         return present.tril() if self.symmetric else present
 
     def devices(self, pairs: Tensor) -> Devices:
-        """The traits of the pairs with these flat indices, on a device that has float64."""
+        """Returns the traits of the pairs with these flat indices, each of shape (2, pairs).
+
+        They are in float64, and so on the CPU if the crossbar's GPU lacks that type.
+        """
         parallel = self.memristor.parallel
         members = self.member_devices(bank.places(pairs, self.g_pos.numel(), parallel))
         return bank.as_one(members, parallel)
 
     def members(self) -> tuple[Any, Tensor]:
-        """The conductances of the single devices on each side, and the pulses of all of them."""
+        """Returns the conductances and the pulse counts of the single devices, indexed by side.
+
+        A side of a pair has one such member, unless several devices are in parallel.
+        """
         if self.bank is None:
             return (self.g_pos, self.g_neg), self.pulses
         return self.bank.g, self.bank.pulses
 
     def member_devices(self, places: Tensor, model: DeviceModel | None = None) -> Devices:
-        """`devices`, for flat indices into each side of `members()`."""
+        """Returns the traits of single devices, by their flat indices in a side of `members()`."""
         refuse_if_averaged(self.seed)
         key = fork(int(self.seed), 0)
         return draw_pairs(model or self.memristor, key, places.to(float64_home(places.device)))
@@ -404,20 +436,21 @@ class Crossbar(nn.Module):
                 f"Expected shape {tuple(self.g_pos.shape)}, not {tuple(values.shape)}."
             )
         values = values.detach().to(self.g_pos)
-        # One quick pass: the sum keeps any NaN or infinity. A loop that postpones has checked.
+        # One quick pass: the sum keeps any NaN or infinity. A loop in `postponed_checks`
+        # makes this check itself.
         if not (postponing(values) or values.sum().isfinite()):
             raise InputError(writing.NOT_FINITE)
         return values.contiguous()
 
     def _served(self, values: Tensor) -> Tensor:
-        """Checked weights or changes, with zeros where there is no physical pair."""
+        """Returns the checked weights or changes, with zeros where there is no physical pair."""
         values = self._checked(values)
         if self.symmetric:
             values = (values + values.T) / 2
         return values * self.present() if self.symmetric or self.mask is not None else values
 
     def _fitting(self, weight: Tensor, tolerated: float = 0) -> Tensor:
-        """`_served`, with a warning if the devices will clip these weights."""
+        """Returns `_served(weight)`, and warns if the devices will clip these weights."""
         weight = self._served(weight)
         if not self.memristor.ideal:
             cautions.report_clipping(weight, self.max_weight, tolerated)
@@ -438,7 +471,7 @@ class Crossbar(nn.Module):
         self.settle()
 
     def settle(self) -> None:
-        """Makes `g_pos` and `g_neg` follow their members, the mask and the symmetry."""
+        """Updates `g_pos` and `g_neg`: sums any parallel devices, and applies mask and symmetry."""
         if self.bank is not None:
             self.g_pos.copy_(self.bank.g[0].sum(0))
             self.g_neg.copy_(self.bank.g[1].sum(0))
@@ -449,29 +482,16 @@ class Crossbar(nn.Module):
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """Casts like any module, but keeps counters whole and conductances out of 16 bits."""
-        home = fn(self.seed).device
-
-        def cast(tensor: Tensor) -> Tensor:
-            if tensor is self.mask:  # whose values `to_empty` must not lose
-                return tensor.to("cpu" if home.type == "meta" else home)
-            if tensor is self.read_energy and float64_home(home) != home:
-                return torch.zeros_like(tensor, device="cpu") if tensor.is_meta else tensor.cpu()
-            result = fn(tensor.flatten()).view(tensor.shape)  # flat, it keeps its memory format
-            if tensor is self.baseline:
-                return result
-            counts = tensor is self.read_energy or not tensor.is_floating_point()
-            dtype = tensor.dtype if counts else _wide(result.dtype)
-            return result if result.dtype == dtype else tensor.to(result.device, dtype)
-
-        return super()._apply(cast, recurse)
+        return super()._apply(buffer_cast(self, fn), recurse)
 
     def get_extra_state(self) -> Tensor:
-        """Says what the conductances mean."""
+        """Returns the device, weight range and tally that go with the conductances, as bytes."""
         refuse_if_averaged(self.seed)
         ranges = self.sensor.calibrated if any(self.sensor.calibrated) else None
         return stored.encode(self, ranges)
 
     def set_extra_state(self, state: Any) -> None:
+        """Loads what `get_extra_state` returned. Weights from another device are written anew."""
         stored.restore(self, state)
 
     def set_ranges(self, input: float | None, output: float | None) -> None:
@@ -484,9 +504,3 @@ class Crossbar(nn.Module):
 
     def extra_repr(self) -> str:
         return f"max_weight={self.max_weight:.3g}"
-
-
-def _wide(dtype: torch.dtype) -> torch.dtype:
-    if not dtype.is_floating_point:
-        raise InputError(f"Conductances cannot be {dtype}. Use a real floating-point dtype.")
-    return dtype if dtype == torch.float64 else torch.float32

@@ -7,7 +7,7 @@ from memtorch_eqprop.devices.model import Devices
 
 
 class Bank(nn.Module):
-    """The crossbar's own conductances and pulse counts are the sums of these.
+    """Holds each parallel device. The crossbar's conductances and pulse counts are their sums.
 
     Attributes:
         g, pulses: Of shape (2, devices in parallel, *weight.shape), with the positive side first.
@@ -28,7 +28,7 @@ def places(pairs: Tensor, size: int, parallel: int) -> Tensor:
 
 
 def summed(values: Tensor, parallel: int) -> Tensor:
-    """Adds up values of shape (2, members) for each pair."""
+    """Returns the sum over each side's parallel devices: shape (2, members) becomes (2, pairs)."""
     return values.unflatten(1, (parallel, -1)).sum(1) if parallel > 1 else values
 
 
@@ -43,7 +43,10 @@ def as_one(members: Devices, parallel: int) -> Devices:
 
 
 def dealt(count: Tensor, parallel: int, first: Tensor) -> Tensor:
-    """Deals each side's pulses out to its members in turn, beginning with number `first`."""
+    """Returns each parallel device's share of the pulses, of shape (2, members).
+
+    The pulses are dealt out in turn, like cards, beginning with device number `first`.
+    """
     place = (torch.arange(parallel, device=count.device)[:, None] - first) % parallel
     size = count.abs()[:, None]
     whole = size.floor()

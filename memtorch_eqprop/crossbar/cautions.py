@@ -105,8 +105,10 @@ def report_inference_model(m: DeviceModel) -> None:
 
 
 def report_clipping(weight: Tensor, max_weight: float, tolerated: float = 0) -> None:
-    """The margin spares weights that were read from pairs with a wider range than nominal.
-    `tolerated` is the share of the weights that may be clipped without a warning."""
+    """Warns if the devices will clip more than the share `tolerated` of these weights.
+
+    A margin of 5% spares weights that were read from pairs with a wider range than nominal.
+    """
     largest = float(weight.abs().max())
     if (
         largest > 1.05 * max_weight
@@ -121,7 +123,10 @@ def report_clipping(weight: Tensor, max_weight: float, tolerated: float = 0) -> 
 
 
 def report_out_of_range(g: Tensor, low: float, high: float) -> None:
-    """`report_clipping`, for single conductances. The margins spare those of a spread device."""
+    """Warns of conductances far outside the range from `low` to `high`, in siemens.
+
+    The margins allow for the spread from device to device.
+    """
     if outside := int(((g < low / 2) | (g > 2 * high)).sum()):
         warnings.warn(
             f"{outside:,} of {g.numel():,} conductances lie far outside the device's range of "

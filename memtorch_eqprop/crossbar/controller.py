@@ -48,7 +48,7 @@ class _Service:
         self.weight_step = write.crossbar.gain * self.pair_step
 
     def gate(self, pending: Tensor) -> Tensor | float:
-        """A pending change no larger than this sends no pulse."""
+        """Returns the size that a pending weight change must exceed to send a pulse."""
         p = self.p
         if p.policy == "verify":
             return (p.tolerance + SLACK) * self.weight_step
@@ -120,7 +120,7 @@ class _Service:
             tries += 1
 
     def send(self, pairs: Pairs, steps: Tensor, spill: bool, burst: int) -> None:
-        """With `spill`, pulses that a device has no room for go to its partner."""
+        """Sends the steps. With `spill`, pulses that a device has no room for go to its partner."""
         share = steps.expand(2, -1)
         if not self.paired:
             share = torch.stack([steps, 0 * steps])

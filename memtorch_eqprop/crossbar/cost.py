@@ -62,7 +62,7 @@ class Cost:
 
 
 def total(costs: Iterable[Cost], divisor: int = 1) -> Cost:
-    """Returns the sum, shared out among so many repetitions."""
+    """Returns the sum of the costs, divided by `divisor`."""
     counts: Counter[str] = Counter()
     parts: Counter[str] = Counter()
     latency = 0.0
@@ -89,7 +89,10 @@ def of_reads(crossbar: Crossbar, forward: int, backward: int, prices: Prices) ->
 def _priced(
     crossbar: Crossbar, tally: Sequence[int], pulses: int, prices: Prices, sensed: bool = True
 ) -> Cost:
-    """A row belongs to an output, and a column to an input. A pair of lines counts as one."""
+    """Returns the cost of the events in a tally.
+
+    A row belongs to an output, and a column to an input. A pair of lines counts as one.
+    """
     forward, backward = tally[Count.FORWARD_READS], tally[Count.BACKWARD_READS]
     row_reads, column_reads = tally[Count.ROW_READS], tally[Count.COLUMN_READS]
     reading, groups = crossbar.reading, crossbar.groups

@@ -58,7 +58,7 @@ def fuses(
 
 
 def fuses_scheme(crossbar: Any) -> bool:
-    """`fuses`, for one write by a scheme that takes products."""
+    """Returns whether a kernel may do one write by a scheme that takes products."""
     fast = [m for m in crossbar.scheme.modules() if hasattr(m, "g_pos")]
     unless = None if all(array.exact for array in fast) else _ANALOG
     if crossbar.mask is not None or crossbar.symmetric:
@@ -68,7 +68,7 @@ def fuses_scheme(crossbar: Any) -> bool:
 
 
 def fuses_reads(crossbar: Any) -> bool:
-    """`fuses`, for the converters and the noise of one read."""
+    """Returns whether a kernel may apply the converters and the noise of one read."""
     if torch.compiler.is_compiling() or transforming() or forward_ad._current_level >= 0:
         return False
     unless = "a grouped convolution has no kernel" if crossbar.groups > 1 else _too_fine(crossbar)
@@ -92,8 +92,11 @@ def _beyond_eqprop(crossbar: Any) -> str | None:
 def fuses_model(
     work: str, model: nn.Module, *tensors: Tensor, unless: str | None = None, layered: bool = False
 ) -> bool:
-    """`fuses`, for a kernel that reads and programs all of a model's crossbars by itself. With
-    `layered`, it is EqProp's, which also knows pulse trains and most analog reads."""
+    """Returns whether a kernel may read and program all of a model's crossbars by itself.
+
+    `layered` says that it is one of EqProp's kernels for a stack of layers. Those also handle pulse
+    trains and most analog reads.
+    """
     modules = [m for m in model.modules() if type(m) is not nn.ModuleList]
     crossbars: list[Any] = [m for m in modules if hasattr(m, "g_pos")]
     fast = {m for crossbar in crossbars for m in crossbar.scheme.modules()}
@@ -117,6 +120,7 @@ def redefines(network: object, *methods: str) -> bool:
 
 
 def _changed(part: object) -> str | None:
+    """Returns why a kernel cannot stand in for this object, or None if it can."""
     kind, own = type(part), vars(part)
     if not is_built_in(kind):
         return f"{kind.__name__} is not a built-in class"
@@ -141,6 +145,7 @@ def _methods(kind: type) -> frozenset[str]:
 
 
 def _unserved(tensors: tuple[Tensor, ...], cuda: bool) -> str | None:
+    """Returns why no kernel takes these tensors, or None if one does."""
     if library.KERNELS.name == "reference":
         return library.KERNELS.reason
     for tensor in () if library.runs_natively(*tensors, cuda=cuda) else tensors:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 
 class HalfPulses:
-    """Counts them during one write.
+    """Counts the half-voltage pulses that each device sees during one write.
 
     Attributes:
         counts: Of shape (2, 2, outputs, inputs): of set and of reset pulses, on each side.
@@ -27,11 +27,17 @@ class HalfPulses:
         reset: bool,
         group: slice = slice(None),
     ) -> None:
-        """Takes the drives of each row and column, and the whole pulses where they met."""
+        """Adds half pulses, from how often each row and column was driven.
+
+        `full` counts the times that both were driven at once, which made whole pulses instead.
+        """
         self.counts[int(reset), side, group] += rows[:, None] + columns - 2 * full
 
     def add_row_by_row(self, index: Tensor, count: Tensor) -> None:
-        """Takes a burst (2, pairs). A row stays selected until its last device is served."""
+        """Adds the half pulses of a burst of shape (2, pairs) that is written row by row.
+
+        A row stays selected until its last device has had its pulses.
+        """
         for side, reset in ((0, False), (0, True), (1, False), (1, True)):
             full = torch.zeros_like(self.counts[0, 0])
             full.view(-1)[index] = (-count if reset else count)[side].relu().ceil().to(full)

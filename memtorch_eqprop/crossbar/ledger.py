@@ -34,7 +34,7 @@ class Ledger:
         self._pass, self._idle = -1, 0
 
     def note(self, products: Products, parameter: Tensor) -> None:
-        """Call it during backward, before the gradient reaches the parameter."""
+        """Records products. Call it during backward, before the gradient reaches the parameter."""
         current, gradient = torch._C._current_graph_task_id(), parameter.grad
         if self.entries and current != self._pass and (gradient is None or not gradient.any()):
             self.entries = []
@@ -44,23 +44,27 @@ class Ledger:
         )
 
     def forget_if_idle(self) -> None:
-        """For a step of an optimizer that does not hold the weight. If no other has used the
-        entries for many such steps, they would only pile up."""
+        """Counts a step of an optimizer that does not hold this weight.
+
+        After many such steps in which nothing used the entries, it drops them so that they do not
+        pile up.
+        """
         self._idle += 1
         if self._idle > _MOST_IDLE:
             self.entries = []
 
     def share(self, weight: float) -> None:
-        """Gives every process the entries of all, of which this one's count `weight` times."""
+        """Gives every process the entries of all. This process's are first scaled by `weight`."""
         parts: list[list[Products]] = [[] for _ in range(distributed.get_world_size())]
         distributed.all_gather_object(parts, [entry.times(weight) for entry in self.entries])
         self.entries = [entry for part in parts for entry in part]
 
     def explain(self, request: Tensor, rounding: float) -> Products | None:
-        """Returns the entries at the scale where they add up to the request, or None if none does.
+        """Returns the entries, scaled to add up to the request, or None if no scale does that.
 
-        The scale is whatever the rate, a loss scaler and clipping by norm came to. Two random
-        probes find it, at less cost than the sum. `rounding` is the error of each element.
+        The scale combines the learning rate, any loss scaler and any clipping by norm. It is found
+        by multiplying both sides by two random vectors, which is cheaper than forming the sum.
+        `rounding` is the error of each element of the request.
         """
         self._idle = 0
         if not self.entries:

@@ -20,7 +20,10 @@ def written(
     model: DeviceModel, pairs: Devices, difference: Tensor, rest: str | None, random: Draws
 ) -> Tensor:
     """Returns conductances (2, pairs) that are `difference` apart, with the model's write error.
-    They rest about the "middle" of the range, or "low". With None, the second is missing."""
+
+    `rest` is "middle" to centre each pair in its range, or "low" to keep one device at the bottom.
+    None means that there are no negative devices.
+    """
 
     def nearest(side: int, g: Tensor) -> Tensor:
         d = Devices(**{name: trait[side] for name, trait in vars(pairs).items()})

@@ -54,7 +54,7 @@ PricesLike = Prices | Mapping[str, Any] | str | os.PathLike[str] | None
 
 
 def as_prices(value: PricesLike) -> Prices:
-    """From themselves, a file or some fields. What is not given keeps its default."""
+    """Returns `Prices` from an instance, a file or some fields. The others keep their defaults."""
     if isinstance(value, Prices):
         return value
     if isinstance(value, str | os.PathLike):

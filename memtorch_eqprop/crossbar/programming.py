@@ -71,13 +71,14 @@ class Programming:
         return self.policy == "verify" or self.recover
 
     def most_tries(self, model: DeviceModel) -> int:
+        """Returns the most reads that a verified write may take on this device."""
         return self.tries or 3 * (model.steps + 1) * model.parallel
 
 
 def as_programming(
     value: Programming | UpdateScheme | str | Mapping[str, Any],
 ) -> Programming | UpdateScheme:
-    """From itself, a policy's or scheme's name, its fields, or the `class_path` of a scheme."""
+    """Returns a `Programming` or a scheme from an instance, a name, fields or a `class_path`."""
     if isinstance(value, Programming | UpdateScheme):
         return value
     if isinstance(value, Mapping) and is_reference(value):

@@ -57,10 +57,12 @@ class Reading:
 
     @property
     def converts(self) -> bool:
+        """Whether any converter rounds or clips a signal."""
         return bool(self.input_bits or self.input_range or self.output_bits or self.output_range)
 
     @property
     def ranges(self) -> tuple[float | None, float | None]:
+        """The input range and the output range."""
         return self.input_range, self.output_range
 
     @property
@@ -75,7 +77,7 @@ class Reading:
         return sum((limit or 1) / (2 ** (bits - 1) - 1) for bits, limit in converters if bits)
 
     def settings(self, deviation: float) -> ReadSettings:
-        """Returns it as the kernels take it. `deviation` is in weight per siemens."""
+        """Returns the settings for the native kernels. `deviation` is in weight per siemens."""
         ins, outs = (
             2 ** (bits - 1) - 1 if bits else 0 for bits in (self.input_bits, self.output_bits)
         )
@@ -85,6 +87,7 @@ class Reading:
         )
 
     def check(self, memristor: DeviceModel) -> None:
+        """Raises an `InputError` if this device cannot be read in this way."""
         if memristor.ideal and (self.wire_resistance or self.voltage):
             raise InputError(
                 "An ideal device has no real conductance for wire_resistance or voltage to act on. "
@@ -102,5 +105,5 @@ EXACT = Reading()
 
 
 def as_reading(value: Reading | Mapping[str, Any] | None) -> Reading:
-    """From itself, its fields or nothing."""
+    """Returns a `Reading` from an instance or its fields. None gives exact reads."""
     return as_record("reading", Reading, {} if value is None else value)

@@ -25,11 +25,11 @@ class Chip:
     """What a chip would spend, with the circuits around its arrays, and how its devices have worn.
 
     Attributes:
-        training: All of it so far. It is None on ideal devices, and if some of it was done by a
-            release that did not count.
+        training: The cost of all training so far. It is None on ideal devices, and if some of the
+            training was done by a release that did not count it.
         inference: For one sample, if there was an example to run.
         digital_values_per_synapse: What the update schemes hold.
-        most_pulses: Those of the most-pulsed device.
+        most_pulses: The largest number of pulses that any one device has had.
         worn: How many devices have reached the end of their endurance.
     """
 
@@ -40,12 +40,14 @@ class Chip:
     worn: int = 0
 
     def metrics(self) -> dict[str, float]:
+        """Returns every figure by the name that it has in a run."""
         found = {name: getattr(self, name) for name in METRICS[:3]}
         for work, spent in (("training", self.training), ("inference", self.inference)):
             found |= {f"chip/{work}/{k}": v for k, v in (spent.metrics() if spent else {}).items()}
         return found
 
     def rows(self) -> dict[str, str]:
+        """Returns the lines of a summary, by heading."""
         rows = {}
         if self.most_pulses:
             worn = f"; {self.worn:,} devices are worn out" * bool(self.worn)
@@ -65,11 +67,11 @@ class Usage:
     """What a model's devices have dissipated, and in `chip` what all else has cost.
 
     Attributes:
-        pulses: How many have been sent.
-        energy: Theirs, in joules.
+        pulses: How many pulses have been sent.
+        energy: The energy of those pulses, in joules.
         seconds: Their length, if they were sent one by one.
         read_energy: Joules of the reads, or None unless a `Reading` gives their voltage.
-        chip: With the drivers, converters and controller. It is no field of the dataclass.
+        chip: The cost including drivers, converters and controller. It is not a dataclass field.
     """
 
     pulses: int
@@ -99,7 +101,7 @@ class Usage:
 
 
 def crossbars(model: nn.Module) -> dict[str, Crossbar]:
-    """Each distinct crossbar in the model, by the name of the module that owns it."""
+    """Returns each distinct crossbar in the model, by the name of the module that owns it."""
     return {
         name.removesuffix(".crossbar"): module
         for name, module in model.named_modules()
@@ -108,7 +110,7 @@ def crossbars(model: nn.Module) -> dict[str, Crossbar]:
 
 
 def weight_arrays(model: nn.Module) -> dict[str, Crossbar]:
-    """`crossbars`, without those that an update scheme owns."""
+    """Returns `crossbars(model)` without the arrays that belong to an update scheme."""
     found = crossbars(model)
     owned = {part for crossbar in found.values() for part in crossbar.scheme.modules()}
     return {name: crossbar for name, crossbar in found.items() if crossbar not in owned}
@@ -117,7 +119,7 @@ def weight_arrays(model: nn.Module) -> dict[str, Crossbar]:
 def usage(
     model: nn.Module, example: Any = None, *, samples: int | None = None, prices: PricesLike = None
 ) -> Usage:
-    """Adds up the pulses, reads and other costs of every crossbar in the model.
+    """Returns the pulses, reads and other costs of all the model's crossbars, added up.
 
     Args:
         model: Any module.
@@ -130,7 +132,7 @@ def usage(
 
 
 def metered(model: nn.Module, example: Any, samples: int | None = None) -> tally.Meter:
-    """Returns the reads that these inputs take."""
+    """Runs a copy of the model on the example, and returns a meter with the reads that it took."""
     arguments = example if isinstance(example, tuple) else (example,)
     if not arguments or not getattr(arguments[0], "shape", ()) or not len(arguments[0]):
         raise InputError("The example must be a batch of at least one input, as a tensor.")
@@ -152,7 +154,7 @@ def metered(model: nn.Module, example: Any, samples: int | None = None) -> tally
 
 
 def usage_with(model: nn.Module, meter: tally.Meter | None, prices: PricesLike) -> Usage:
-    """`usage`, for the inferences that a meter has seen."""
+    """Returns the model's `Usage`, with the cost of inference taken from the meter."""
     arrays, prices = crossbars(model).values(), as_prices(prices)
     counts = [(int(c.pulses.sum()), c.memristor) for c in arrays]
     meters = [float(c.read_energy) for c in arrays if c.reading.voltage]

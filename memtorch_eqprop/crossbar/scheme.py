@@ -47,11 +47,14 @@ class UpdateScheme(nn.Module):
         return dict(zip(inspect.signature(self.__init__).parameters, args, strict=False)) | kwargs  # type: ignore[misc]
 
     def setup(self, crossbar: "Crossbar") -> None:
-        """Makes the scheme's state, such as buffers in the shape of `crossbar.g_pos`. It is called
-        whenever the array is new. Do not keep the crossbar itself: each write brings it."""
+        """Makes the scheme's state, such as buffers in the shape of `crossbar.g_pos`.
+
+        It is called whenever the array is new. Do not store the crossbar in the scheme: `forward`
+        finds it as `write.crossbar`.
+        """
 
     def adapt(self, crossbar: "Crossbar") -> None:
-        """Is called when the crossbar has been given another memristor or reading."""
+        """Override this to react when the crossbar is given another memristor or reading."""
 
     def forward(self, request: Any, write: Write) -> None:
         """Serves one request by calling `write.pulse`, any number of times.
@@ -63,10 +66,13 @@ class UpdateScheme(nn.Module):
         raise InputError(f"{type(self).__name__} sends no pulses. Define its forward().")
 
     def wrote(self, count: int) -> None:
-        """Is told of its writes, also of those that a kernel has made in its place."""
+        """Override this to learn of each `count` writes, including those that a kernel made."""
 
     def digital_values(self, pairs: int) -> float:
-        """Returns the digital values held for each synapse: by default, from its own buffers."""
+        """Returns how many digital values the scheme holds for each of the array's `pairs`.
+
+        By default, it counts the elements of the scheme's own buffers.
+        """
         return sum(b.numel() for b in self.buffers(recurse=False) if b.dim()) / pairs
 
     def describe(self) -> dict[str, Any]:

@@ -19,8 +19,10 @@ if TYPE_CHECKING:
 
 
 class Sensed(NamedTuple):
-    """The conductances of each side, of shape ([groups,] outputs, inputs), and the weight that a
-    siemens between them stands for."""
+    """The conductances that a read finds, and the gain in weight per siemens.
+
+    Each side has the shape ([groups,] outputs, inputs).
+    """
 
     g_pos: Tensor
     g_neg: Tensor
@@ -33,12 +35,12 @@ def compensation(fresh: Tensor, aged: Tensor) -> Tensor:
 
 
 class Sensor:
-    """Reuses its last result if all that it came from is the same, so it is never stale.
+    """Works out what a read of a crossbar finds. It reuses the result until an input changes.
 
     Attributes:
-        observer: While converters are calibrated, it sees what they are given.
-        calibrated: The input and output range that came from that, or None for each that did not.
-            They belong to the state.
+        observer: During calibration, a function that gets each signal that enters a converter.
+        calibrated: The input range and the output range that calibration found, or None for one
+            that it did not set. They are saved in the state dict.
     """
 
     def __init__(self) -> None:
@@ -47,12 +49,12 @@ class Sensor:
         self.calibrated: tuple[float | None, ...] = (None, None)
 
     def forget_other_ranges(self, reading: Reading) -> None:
-        """A range that the user has assigned over a calibrated one is the user's own."""
+        """Stops treating a range as calibrated once the user has assigned another."""
         pairs = zip(self.calibrated, reading.ranges, strict=True)
         self.calibrated = tuple(old if old == now else None for old, now in pairs)
 
     def calibrate(self, reading: Reading, found: Sequence[float | None]) -> Reading:
-        """Returns the reading with these in place of its calibrated ranges. The user's stay."""
+        """Returns the reading with the `found` ranges. A range that the user has set stays."""
         bits, taken, ranges = (reading.input_bits, reading.output_bits), [], []
         for side in (0, 1):
             users = None if self.calibrated[side] else reading.ranges[side]
@@ -81,7 +83,7 @@ class Sensor:
         return self._last[2]
 
     def matrix(self, crossbar: "Crossbar", weight: Tensor) -> AnalogMatrix:
-        """Starts an analog read."""
+        """Starts an analog read, and returns the matrix to multiply by."""
         (g_pos, g_neg, gain), model, reading = (
             self.sensed(crossbar),
             crossbar.memristor,
@@ -129,7 +131,10 @@ def _members(crossbar: "Crossbar") -> Tensor:
 
 
 def read_variance(crossbar: "Crossbar", sides: Tensor) -> Tensor:
-    """Returns that of each weight, from what each side adds. Each device has its own noise."""
+    """Returns the variance of each weight's read noise. Each device has its own noise.
+
+    `sides`, of shape (2, ...), holds the part of each weight that each side of its pair gives.
+    """
     model = crossbar.memristor
     if crossbar.bank is None and not model.defines("read_deviation"):
         return (model.read_noise * sides).square().sum(0)

@@ -53,7 +53,10 @@ class SingleCrossbar(Crossbar):
         super().rescale(range_of(self.memristor)[1])
 
     def carried_over(self, weight: Tensor, max_weight: float) -> Tensor:
-        """A factor that all conductances share changes no voltage, so the tops are matched."""
+        """Returns the conductances, scaled from the old top of the range to this device's top.
+
+        A factor that all conductances share changes no voltage in the circuit.
+        """
         return weight * (self.max_weight / max_weight)
 
     @property
@@ -81,7 +84,7 @@ class SingleCrossbar(Crossbar):
 
 
 def _for_one_device(programming: Programming | UpdateScheme) -> Programming | UpdateScheme:
-    """Returns it without the settings that choose among the two devices of a pair."""
+    """Returns the programming without the settings that choose between the devices of a pair."""
     if isinstance(programming, PotentiateOnly):
         raise InputError(
             "potentiate-only lowers a weight by raising a second device, and a resistive network "

@@ -38,6 +38,7 @@ _IDEAL_GAIN = 2.0**14  # a power of two, so that a weight survives the trip thro
 
 
 def gain_of(g_min: float, g_max: float, max_weight: float) -> float:
+    """Returns the weight per siemens at which the conductance range spans `max_weight`."""
     return _IDEAL_GAIN if math.isinf(g_max) else max_weight / (g_max - g_min)
 
 
@@ -60,13 +61,19 @@ class Description(NamedTuple):
 
 
 def weights_in(state: Mapping[str, Tensor], prefix: str, crossbar: "Crossbar") -> Tensor:
-    """Returns what the crossbar with this prefix held, on whatever device, for `crossbar`."""
+    """Returns the weights stored under `prefix`, on any memristor, as `crossbar` should hold
+    them.
+    """
     difference = state[f"{prefix}g_pos"] - state[f"{prefix}g_neg"]
     return decode(state[f"{prefix}_extra_state"]).weights_for(crossbar, difference)
 
 
 def encode(crossbar: "Crossbar", ranges: Any) -> Tensor:
-    """Returns JSON as bytes, so that all of a state dict is tensors. Counting changes no size."""
+    """Returns the crossbar's description as a tensor of JSON bytes.
+
+    A state dict then holds only tensors. Counts are padded, so that the size stays fixed as they
+    grow.
+    """
     model, tally = crossbar.memristor, crossbar.tally
     description = {"format": FORMAT, "memristor": model.describe()}
     description["max_weight"] = crossbar.max_weight
@@ -113,7 +120,10 @@ def restore(crossbar: "Crossbar", state: Tensor) -> None:
 
 
 def is_same_device(name: str, fields: dict[str, Any], own: DeviceModel) -> bool:
-    """Whether a stored device is this one, but for its reads. A missing field has its default."""
+    """Returns whether a stored device equals `own`, apart from read noise and drift.
+
+    A field that was not stored has its default.
+    """
     values = json.loads(json.dumps(dataclasses.asdict(own)))
     defaults = {field.name: field.default for field in dataclasses.fields(own)}
     return name == type(own).__name__ and all(
@@ -128,7 +138,7 @@ def holds_alike(a: DeviceModel, b: DeviceModel) -> bool:
 
 
 def adapt_parts(state: dict[str, Any], prefix: str, crossbar: "Crossbar") -> None:
-    """Lets conductances load without the state of another scheme or other parallel devices."""
+    """Edits a state dict so that it loads despite another scheme or number of parallel devices."""
     if f"{prefix}g_pos" not in state:
         return
     for name in ("scheme", "bank"):

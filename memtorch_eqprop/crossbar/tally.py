@@ -28,7 +28,7 @@ _meters: list[Meter] = []
 
 @contextmanager
 def metering() -> Iterator[Meter]:
-    """Takes every read meanwhile for one of inference."""
+    """Yields a meter. While it is open, every read counts on it as a read for inference."""
     _meters.append(Meter())
     try:
         yield _meters[-1]
@@ -66,13 +66,13 @@ def count_reads(
 
 
 def count_inferences(crossbar: "Crossbar", count: int) -> None:
-    """For a whole network, of which this is any crossbar."""
+    """Counts inferences of a whole network on the open meter. Give any one of its crossbars."""
     if _meters and not crossbar.memristor.ideal:
         _meters[-1].inferences += count
 
 
 def count_products(crossbar: "Crossbar", terms: int) -> None:
-    """A scheme that takes a dense request needs these outer products worked out digitally."""
+    """Counts the digital work of summing outer products, if the scheme takes a dense request."""
     if not crossbar.takes_products:
         add(crossbar, Count.OPERATIONS, terms * crossbar.g_pos.numel())
 
@@ -81,7 +81,7 @@ class Wiring(NamedTuple):
     """How a relaxing network uses one crossbar.
 
     Attributes:
-        vectors: In one read for one sample, such as the places of a convolution.
+        vectors: How many vectors one sample sends in a read, such as a convolution's patches.
         clamped: Whether its input is held, so that it is read once in a phase and not in each step.
         both_ways: Whether each step also reads it backward.
     """
@@ -102,6 +102,6 @@ def count_phases(
 
 
 def count_contrasts(wiring: Wiring, samples: int) -> None:
-    """EqProp's request is a product for each of two phases, or one if the input is held."""
+    """Counts EqProp's outer products: two for each sample, or one if the input is held fixed."""
     held = wiring.clamped and wiring.crossbar.driven
     count_products(wiring.crossbar, samples * wiring.vectors * (1 if held else 2))

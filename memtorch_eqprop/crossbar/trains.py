@@ -11,6 +11,7 @@ from torch import Tensor
 
 from memtorch_eqprop._errors import InputError, check_choice, check_number
 from memtorch_eqprop.crossbar import tally
+from memtorch_eqprop.crossbar.controller import SLACK
 from memtorch_eqprop.crossbar.scheme import UpdateScheme
 from memtorch_eqprop.crossbar.write import Write
 from memtorch_eqprop.ops.random import fork, uniform
@@ -19,20 +20,22 @@ from memtorch_eqprop.ops.settings import Count, Products, SchemeSettings, Scheme
 SIDES = ("one", "both", "positive", "rising")  # as cpp_ext numbers them
 Pair = Literal["one", "both", "positive"]
 _TRAINS = 1 << 41  # the first of the terms' streams under a write's key
-_SLACK = 1e-3  # in steps; forgives the rounding in a request for a whole number of them
 whole_number = partial(check_number, low=1, high=10**9, whole=True)
 
 
 def send_trains(write: Write, request: Products, step: float, most_slots: int, sides: str) -> None:
-    """Sends each term in turn. A coincidence stands for `step` of the request."""
+    """Sends each outer product of the request as pulse trains on the rows and columns.
+
+    Each time that a row and a column fire together, their pair gets `step` of the request.
+    """
     crossbar = write.crossbar
     present = crossbar.present().view(len(crossbar.g_pos), -1)
     for number, (left, right) in enumerate(zip(request.left, request.right, strict=True)):
         a, b = float(left.abs().max()), float(right.abs().max())
         if a * b == 0:
             continue
-        slots = min(max(math.ceil(a * b / step - _SLACK), 1), most_slots)
-        peak = math.sqrt(a * b / step / slots)  # the chance of the largest row, and column
+        slots = min(max(math.ceil(a * b / step - SLACK), 1), most_slots)
+        peak = math.sqrt(a * b / step / slots)  # the firing chance of the largest row or column
         key = fork(write.key, _TRAINS + number)
         chances = torch.cat([left.abs() * (peak / a), right.abs() * (peak / b)])
         draws = uniform(key, torch.arange(32 * len(chances), device=left.device)).view(-1, 32)
@@ -69,7 +72,9 @@ def _pulses(steps: Tensor, sides: str, key: int) -> Tensor:
 
 
 def _count(write: Write, left: Tensor, right: Tensor, rows: Tensor, columns: Tensor) -> None:
-    """The trains run once for each sign among the rows and each sign among the columns."""
+    """Adds one term's trains to the tally. They run once for each combination of a sign among the
+    rows and a sign among the columns.
+    """
     down, across = (int((v > 0).any()) + int((v < 0).any()) for v in (left, right))
     tally.add(write.crossbar, Count.TRAIN_CYCLES, rows.shape[1] * down * across)
     tally.add(write.crossbar, Count.TRAIN_DRIVES, rows.sum() * across + columns.sum() * down)
@@ -84,7 +89,7 @@ def _half_select(
     columns: Tensor,
     pulses: Tensor,
 ) -> None:
-    """Counts the half pulses of one such run, in which only the `chosen` rows and columns fire."""
+    """Counts the half pulses of one run of the trains, in which only the `chosen` lines fire."""
     assert write.halves
     if not (chosen[0].any() and chosen[1].any()):
         return
@@ -108,11 +113,12 @@ def _blind(name: str, recover: bool) -> None:
 class PulseTrains(UpdateScheme):
     """Rows and columns fire at random, and a device moves where both do (Gokmen and Vlasov 2016).
 
-    A term l (x) r gets n = ceil(max|l| max|r| / step) slots. In each, row i fires with a chance in
-    proportion to |l_i|, and column j to |r_j|. Weight (i, j) is then expected to move by l_i r_j.
+    The outer product of vectors l and r gets n = ceil(max|l| max|r| / step) time slots. In each
+    slot, row i fires with a chance in proportion to |l_i|, and column j in proportion to |r_j|.
+    Weight (i, j) is then expected to move by l_i r_j.
 
     Args:
-        slots: The most in a train. The largest elements of a term that needs more fall short.
+        slots: The most time slots in a train. If a term needs more, its largest changes fall short.
         pair: Which devices of each pair a train moves: one side, chosen at random; both; or always
             the positive one, so that the other is a fixed reference.
         recover: It must be false, since that would take reads.
@@ -137,13 +143,15 @@ class PulseTrains(UpdateScheme):
 
     @property
     def sides(self) -> str:
+        """Which devices of each pair the trains move."""
         return self.pair
 
     def step(self, write: Write) -> float:
-        """Returns what one coincidence changes a weight by."""
+        """Returns the weight change when a row and a column fire together once."""
         return write.step * (2 if self.sides == "both" else 1)
 
     def forward(self, request: Products, write: Write) -> None:
+        """Sends each outer product of the request as pulse trains."""
         send_trains(write, request, self.step(write), self.slots, self.sides)
 
     def state(self) -> SchemeState:
@@ -163,7 +171,7 @@ class PotentiateOnly(PulseTrains):
     weight is itself that large is left alone.
 
     Args:
-        slots: The most in a train.
+        slots: The most time slots in a train.
         refresh_every: The writes from one refresh to the next.
         refresh_level: The share of the range above which a device is near the top.
         recover: It must be false. The refresh takes its place.
@@ -191,11 +199,13 @@ class PotentiateOnly(PulseTrains):
         return "rising"
 
     def forward(self, request: Products, write: Write) -> None:
+        """Sends the request as set pulses, and refreshes the array when that is due."""
         super().forward(request, write)
         if (int(write.crossbar.writes) + 1) % self.refresh_every == 0:
             self.refresh(write, len(request.left))
 
     def refresh(self, write: Write, burst: int) -> None:
+        """Resets the pairs that are nearly full, and writes their weights back."""
         crossbar, model = write.crossbar, write.crossbar.memristor
         tally.add(crossbar, Count.ROW_READS, 2 * len(crossbar.g_pos))
         span = model.parallel * self.refresh_level * (model.g_max - model.g_min)

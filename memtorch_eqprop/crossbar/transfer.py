@@ -32,23 +32,26 @@ _HOLDS_NOTHING = Programming("stochastic", recover=False)
 class TikiTaka(PulseTrains):
     """Pulse trains go to a fast array A, and from there to the weights (Gokmen and Haensch 2020).
 
-    Only the positive devices of A move. Under pulses both ways, a bent device sinks back to its
-    symmetry point, where its reference was set at the start. So A holds the recent requests. After
-    each write, the next `lines` of A are read, and each is sent to the same line of the weights:
-    W[:, k] += r A[:, k]. A is in the units of the requests, and r is transfer_rate times the writes
-    from one read of a line to its next. A straight device never sinks back, so the weights swing.
+    Only the positive devices of A move. Under pulses both ways, a nonlinear device sinks back to
+    its symmetry point, where steps up and down are equal. Its negative partner, the reference, is
+    set to that point at the start. So A holds only the recent requests. A linear device never sinks
+    back, and then the weights oscillate.
+
+    After each write, the next `lines` columns of A are read, and each is sent to the same column of
+    the weights: `W[:, k] += r A[:, k]`. A is in the units of the requests, and r is `transfer_rate`
+    times the number of writes from one read of a column to its next.
 
     Args:
         fast_rate: The pulses that A gets for the largest element of a usual request. Without
             auto_scale, those for a request of one step of the weights.
         transfer_rate: The share of what A holds that is passed on for each write.
-        lines: How many are read after each write.
+        lines: How many columns of A are read after each write.
         auto_scale: Whether the pulses on A follow the running size of the requests, so that a lower
             learning rate slows the transfer and leaves A as busy as before.
         fast_memristor: A preset, device file or fields for A; null for the weights' own device.
         calibration_error: The deviation of each reference from its device's symmetry point, as a
             share of the range.
-        slots: The most in a train.
+        slots: The most time slots in a train.
         pair: Which devices of the weights a transfer moves: one, both or positive.
         recover: It must be false, since that would take reads of the weights.
     """
@@ -129,12 +132,17 @@ class TikiTaka(PulseTrains):
         super().__setattr__(name, value)
 
     def _settings(self, crossbar: Crossbar) -> tuple[DeviceModel, Reading]:
-        """Returns those of the fast array, which is written too often to age."""
+        """Returns the device and the reading of the fast array, which is written too often to
+        age.
+        """
         model = self.fast_memristor or dataclasses.replace(crossbar.memristor, parallel=1)
         return model, dataclasses.replace(crossbar.reading, age=0.0)
 
     def calibrate(self) -> None:
-        """Like the initial weights, this counts no pulse."""
+        """Sets the fast array's moving devices to their symmetry points, and sets their references.
+
+        Like the initial weights, this counts no pulse.
+        """
         fast, model = self.fast, self.fast.memristor
         key = fork(int(fast.seed), 0)
         pairs = torch.arange(fast.g_pos.numel(), device=float64_home(fast.g_pos.device))
@@ -155,6 +163,7 @@ class TikiTaka(PulseTrains):
         return rest + self.calibration_error * (model.g_max - model.g_min) * noise
 
     def forward(self, request: Products, write: Write) -> None:
+        """Sends the request to the fast array, and transfers its next columns to the weights."""
         fast, step = self.fast, self.step(write)
         sizes = (side.abs().amax(1).cpu().double() for side in request[:2])
         if (largest := float(torch.mul(*sizes).max())) > 0:
@@ -208,8 +217,9 @@ class TikiTaka(PulseTrains):
 class TikiTakaV2(TikiTaka):
     """Tiki-Taka with a digital filter H between the arrays (Gokmen 2021).
 
-    H[:, k] += r A[:, k], counted in steps of the weights. Where H passes 1 either
-    way, the weight gets one pulse and H returns to 0. So the noise of A averages out first.
+    Each read adds to the filter: `H[:, k] += r A[:, k]`, counted in steps of the weights. Where H
+    reaches +1 or -1, the weight gets one pulse and H returns to 0. So the noise of A averages out
+    before it reaches the weights. `TikiTaka` describes the arguments.
     """
 
     kind, values = 3, 1
@@ -233,10 +243,10 @@ class Agad(TikiTakaV2):
         period: The reads of a line from one flip to the next.
         fast_rate: The pulses that A gets for the largest element of a usual request.
         transfer_rate: The share of what A has gained that is passed on for each write.
-        lines: How many are read after each write.
+        lines: How many columns of A are read after each write.
         auto_scale: Whether the pulses on A follow the running size of the requests.
         fast_memristor: A preset, device file or fields for A; null for the weights' own device.
-        slots: The most in a train.
+        slots: The most time slots in a train.
         pair: Which devices of the weights a transfer moves: one, both or positive.
         recover: It must be false, since that would take reads of the weights.
     """

@@ -70,7 +70,9 @@ class Write:
 
     @contextmanager
     def pairs(self, index: Tensor, by_row: bool = True, reading: bool = False) -> Iterator["Pairs"]:
-        """Takes out the pairs with these flat indices, for several bursts, and puts them back.
+        """Yields a working copy of the pairs with these flat indices, and stores it afterwards.
+
+        The copy can take several bursts of pulses.
 
         With `by_row`, that is counted as a write of one row after another, which with `reading`
         reads the row before each cycle. Otherwise the caller counts the cycles and half pulses.
@@ -86,7 +88,7 @@ class Write:
             tally.add(crossbar, Count.TRAIN_PULSES, sent.sum())
 
     def finish(self) -> None:
-        """Lets the half pulses act: first those that set, and then those that reset."""
+        """Applies the half-voltage pulses that unselected devices saw: first set, then reset."""
         if not (self.halves and self._halved):
             return
         for reset, counts in enumerate(self.halves.counts.flatten(2)):
@@ -128,7 +130,10 @@ class Pairs:
         return bank.summed(self._g, self._model.parallel)
 
     def pulse(self, count: Tensor, burst: int) -> None:
-        """Sends and counts a burst. Each of a write has its own number, and so its own noise."""
+        """Sends and counts a burst of pulses, of shape (2, pairs).
+
+        Give each burst of a write its own number `burst`, so that it gets its own noise.
+        """
         if not (crossbar := self.write.crossbar).paired and count[1].any():
             raise InputError(
                 f"{type(crossbar.scheme).__name__} pulses negative devices, and a resistive "
@@ -160,7 +165,7 @@ class Pairs:
         self._g = torch.where(moves, moved.clamp(devices.low, devices.high), self._g)
 
     def put_back(self) -> Tensor:
-        """Returns the pulses that each pair has had meanwhile."""
+        """Stores the pairs in the crossbar, and returns how many pulses each of them was sent."""
         crossbar, parallel = self.write.crossbar, self._model.parallel
         home = crossbar.g_pos.device
 

@@ -22,7 +22,7 @@ NOT_FINITE = (
 
 
 def write_matrix(crossbar: "Crossbar", scheme: Any, request: Tensor) -> None:
-    """The request is finite, and zero where there is no pair."""
+    """Sends a dense request, which must be finite, and zero where there is no pair."""
     parts = crossbar, crossbar.memristor, scheme
     if dispatch.fuses("programming", parts, request, crossbar.g_pos, cuda=True):
         before = None if request.is_cpu else crossbar.pulses.sum(0)
@@ -37,6 +37,7 @@ def write_matrix(crossbar: "Crossbar", scheme: Any, request: Tensor) -> None:
 
 
 def write_products(crossbar: "Crossbar", request: Products) -> None:
+    """Checks a request that is a sum of outer products, and sends it."""
     like, (left, right, groups) = crossbar.g_pos, request
     terms = len(left)
     if (left.shape, right.shape) != (
@@ -62,5 +63,6 @@ def write_products(crossbar: "Crossbar", request: Products) -> None:
 
 @torch.no_grad()
 def _define(crossbar: "Crossbar", scheme: Any, request: Tensor | Products) -> None:
+    """Runs the scheme's Python definition, which is the general path."""
     scheme(request, write := Write(crossbar))
     write.finish()

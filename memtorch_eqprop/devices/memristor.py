@@ -166,7 +166,10 @@ class Memristor(DeviceModel):
         return tuple(map(float, knots))
 
     def spread_of(self, trait: str) -> float:
-        """Returns the spread of `g_min`, `g_max` or the `step`: the most specific that is set."""
+        """Returns the relative spread of "g_min", "g_max" or "step".
+
+        Of the fields that apply to that trait, the most specific one that is set counts.
+        """
         between = [] if trait == "step" else [self.range_spread]
         candidates = getattr(self, f"{trait}_spread"), *between, self.spread
         return next(spread for spread in candidates if spread is not None)
@@ -184,8 +187,10 @@ class Memristor(DeviceModel):
         return self.pulse_width / self.step_width if self.step_width else 1.0
 
     def response(self, volts: float, set_at: Any, reset_at: Any) -> Tensor:
-        """Returns the signed steps by which a pulse moves devices with these thresholds: Bennett et
-        al. 2017, eq. 2, with a power law for their f."""
+        """Returns the signed steps by which a pulse of `volts` moves devices with these thresholds.
+
+        This is eq. 2 of Bennett et al. 2017, with a power law for their f.
+        """
         direction = self.direction(volts, set_at, reset_at)
         steps = direction * self.width_factor
         for way, at, usual in (
@@ -203,7 +208,10 @@ class Memristor(DeviceModel):
         return None if safe and certain else super().half_selected()
 
     def draw(self, random: Draws) -> Devices:
-        """Its own traits are `on_set` and `on_reset`: the signed steps of each kind of pulse."""
+        """Returns the traits of some devices, with their spreads and faults.
+
+        It adds the traits `on_set` and `on_reset`: the signed steps that each kind of pulse causes.
+        """
         d = super().draw(random)
         d.low = self.g_min * random.factor(self.spread_of("g_min"), _LOW)
         d.high = self.g_max * random.factor(self.spread_of("g_max"), _HIGH)
@@ -219,6 +227,7 @@ class Memristor(DeviceModel):
         return d
 
     def pulse(self, g: Tensor, count: Tensor, devices: Devices, random: Draws) -> Tensor:
+        """Returns the conductances, in siemens, after `count` pulses. See `DeviceModel.pulse`."""
         each = torch.where(count > 0, devices.on_set, devices.on_reset)
         direction, size = each.sign(), (count * each).abs()
         noisy = (
@@ -248,6 +257,7 @@ class Memristor(DeviceModel):
         return min(self.set_threshold, abs(self.reset_threshold))
 
     def describe(self) -> dict[str, Any]:
+        """Returns the plain data from which `memristor=` makes this device again."""
         if type(self) is not Memristor:
             return super().describe()
         values = dataclasses.asdict(self)
@@ -263,7 +273,7 @@ class Memristor(DeviceModel):
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
-        """Reads a YAML file of fields, which may start from a `preset`."""
+        """Returns the device in a YAML file of fields, which may start from a `preset`."""
         from memtorch_eqprop.devices.sources import from_file
 
         return from_file(path, cls)

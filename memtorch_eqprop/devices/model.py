@@ -36,7 +36,8 @@ class Devices(SimpleNamespace):
         low, high: The ends of each range, in siemens.
         steps: The pulses from one end to the other.
         stuck: -1 at the bottom of the range, +1 at the top, or 0.
-        life: The pulses that each one answers. The crossbar draws it, if there is an endurance.
+        life: The pulses after which each one sticks. It exists only if there is an endurance, and
+            the crossbar draws it.
     """
 
     low: Tensor
@@ -48,7 +49,9 @@ class Devices(SimpleNamespace):
         super().__init__(**traits)
 
     def conductance(self, level: Tensor) -> Tensor:
-        """Returns the conductance at a share `level` of each range, or where it is stuck."""
+        """Returns the siemens at the share `level` of each range. A stuck device stays at its
+        end.
+        """
         level = (level + self.stuck).clamp(0, 1)
         return self.low * (1 - level) + self.high * level
 
@@ -139,7 +142,7 @@ class DeviceModel:
             raise InputError(f"Devices in parallel do not go with {other}. Set parallel to 1.")
 
     def _check_declared(self) -> None:
-        """Without its decorator and annotations, a subclass's values would be lost."""
+        """Refuses a subclass whose values would be lost for lack of annotations or `@dataclass`."""
         names = {field.name for field in dataclasses.fields(self)}
         for kind in filterfalse(is_built_in, type(self).__mro__):
             own, hints = vars(kind), inspect.get_annotations(kind)
@@ -168,16 +171,18 @@ class DeviceModel:
 
         Args:
             g: The conductances before, in siemens.
-            count: So many set pulses if positive, or reset pulses if negative. It is a whole
-                number unless `levels` is None.
+            count: The number of set pulses if positive, or of reset pulses if negative. It is a
+                whole number unless `levels` is None.
             devices: What `draw` returned for these devices.
             random: New numbers for each call, for noise from pulse to pulse.
         """
         raise InputError(f"{type(self).__name__} has no response to a pulse. Define its pulse().")
 
     def aged(self, g: Tensor, age: float, random: Draws) -> Tensor:
-        """Returns these conductances so many seconds after they were written. `random` gives each
-        device the same numbers at every age."""
+        """Returns the conductances `g`, in siemens, as they are `age` seconds after the write.
+
+        `random` gives each device the same numbers at every age.
+        """
         return drifted(g, age, self.drift, self.drift_spread, random)
 
     def read_deviation(self, g: Tensor, age: float) -> Tensor | float:
@@ -190,15 +195,19 @@ class DeviceModel:
         return None
 
     def defines(self, method: str) -> bool:
-        """Whether its class has its own form of one of the last three."""
+        """Returns whether its class overrides a method: `aged`, `read_deviation` or
+        `write_error`.
+        """
         return getattr(type(self), method) is not getattr(DeviceModel, method)
 
     @property
     def drifts(self) -> bool:
+        """Whether its conductance changes with the time since it was written."""
         return bool(self.drift) or self.defines("aged")
 
     @property
     def reads_noisily(self) -> bool:
+        """Whether its conductance varies from read to read."""
         return bool(self.read_noise) or self.defines("read_deviation")
 
     def half_selected(self) -> Self | None:
@@ -236,7 +245,7 @@ class DeviceModel:
         return {"class_path": path_of(type(self)), "init_args": dataclasses.asdict(self)}
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Writes it to a YAML file."""
+        """Writes the device to a YAML file, which `memristor=` accepts."""
         fields = {"format": FORMAT, **self.describe()}
         tabled = any(isinstance(value, tuple) for value in fields.values())
         text = yaml.safe_dump(fields, sort_keys=False, default_flow_style=None if tabled else False)

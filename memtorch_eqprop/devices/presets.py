@@ -15,7 +15,10 @@ class Preset(NamedTuple):
 
 
 def _pulses(up: float, down: float, seconds: float) -> dict[str, Any]:
-    """Each threshold is put at two thirds of its pulse: above a half-selected device's voltage."""
+    """Returns the fields for these pulses, with each threshold at two thirds of its voltage.
+
+    That is above the half voltage that unselected devices see.
+    """
     voltages = {"set_voltage": up, "reset_voltage": down, "pulse_width": seconds}
     return voltages | {"set_threshold": round(up / 1.5, 2), "reset_threshold": round(down / 1.5, 2)}
 
@@ -23,9 +26,10 @@ def _pulses(up: float, down: float, seconds: float) -> dict[str, Any]:
 def _tabulated(
     steps: int, up: float, down: float, r_on: float, ratio: float, noise: float
 ) -> dict[str, Any]:
-    """A row of Table II in the manual of NeuroSim V3.0 (Chen, Peng, Luo and Yu).
+    """Returns the fields for a row of Table II in NeuroSim V3.0's manual (Chen, Peng, Luo and Yu).
 
-    Its label for each nonlinearity stands for a constant A. Ours is 1 / A up, and -1 / A down.
+    The table labels each nonlinearity with a number that stands for a constant A. The nonlinearity
+    here is 1 / A on the way up, and -1 / A on the way down.
     """
     ends = {"g_min": float(f"{1 / (r_on * ratio):.4g}"), "g_max": float(f"{1 / r_on:.4g}")}
     shape = {"levels": steps + 1, "nonlinearity_up": up, "nonlinearity_down": down}

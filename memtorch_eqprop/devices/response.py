@@ -1,5 +1,8 @@
-"""Where pulses take a device along its curve. Places are shares of the range, counted in the
-direction of motion, and travel is a share of the pulses that cross the range."""
+"""How far pulses move a device along its response curve.
+
+A `place` is a share of the conductance range, counted in the direction of motion. `travel` is a
+share of the pulses that cross the whole range.
+"""
 
 import math
 

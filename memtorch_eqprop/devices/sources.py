@@ -16,6 +16,7 @@ from memtorch_eqprop.devices.presets import PRESETS
 
 
 def as_memristor(value: DeviceModel | str | os.PathLike[str] | Mapping[str, Any]) -> DeviceModel:
+    """Returns a device from an instance, a preset's name, a file or a mapping of fields."""
     if isinstance(value, DeviceModel):
         return value
     if isinstance(value, Mapping):
@@ -30,7 +31,10 @@ def as_memristor(value: DeviceModel | str | os.PathLike[str] | Mapping[str, Any]
 
 
 def from_fields(given: Mapping[str, Any], kind: Any = Memristor) -> Any:
-    """The fields go on top of those of a `preset` among them. A `class_path` replaces `kind`."""
+    """Returns a device of the class `kind`, or of the `class_path` among the fields.
+
+    If the fields name a `preset`, the others override its values.
+    """
     fields = dict(given)
     if is_reference(given):
         path, fields = unpack(given)

@@ -1,4 +1,4 @@
-"""The difference of dE/dw between two rests, which is EqProp's gradient.
+"""EqProp's gradient: the difference of dE/dw between two equilibria of the network.
 
 Pulse trains need it as outer products. Those are found by watching how an energy uses its weights.
 """
@@ -15,7 +15,7 @@ from torch.overrides import TorchFunctionMode
 
 from memtorch_eqprop.learning.rule import Lesson
 from memtorch_eqprop.networks.base import EnergyNetwork
-from memtorch_eqprop.nn.products import of_convolution, of_linear, patches_of
+from memtorch_eqprop.nn.products import margins_of, of_convolution, of_linear, patches_of
 from memtorch_eqprop.ops.precision import widest_float
 from memtorch_eqprop.ops.settings import Products
 
@@ -145,19 +145,15 @@ def _convolved(
         return (value, value) if isinstance(value, int) else tuple(value)
 
     kernel, gaps = weight.shape[2:], both(dilation)
-    if isinstance(padding, str):
-        totals = [
-            (size - 1) * gap * (padding == "same") for size, gap in zip(kernel, gaps, strict=True)
-        ]
-    else:
-        totals = [2 * side for side in both(padding)]
-    margins = [part for total in reversed(totals) for part in (total // 2, total - total // 2)]
+    margins = margins_of(kernel, padding if isinstance(padding, str) else both(padding), gaps)
     patches = patches_of(functional.pad(input, margins), kernel, both(stride), gaps)
     return lambda gradient: of_convolution(gradient, patches, weight, groups)
 
 
 def contrasted(pulled: Products, base: Products) -> list[Products]:
-    """Returns the same sum in small terms. Each phase's own is large, and they nearly cancel.
+    """Returns the sum of two phases' products, rewritten in small terms.
+
+    The products of each phase are large and nearly cancel. With (x) for the outer product:
 
     a (x) b - c (x) d = (a - c) (x) (b + d) / 2 + (a + c) / 2 (x) (b - d), where `base` holds -c.
     """
@@ -167,7 +163,9 @@ def contrasted(pulled: Products, base: Products) -> list[Products]:
 
 
 def noted(terms: Sequence[Products], gradient: Tensor, note: Callable[[Products], None]) -> Tensor:
-    """Notes the contrasts of a weight's uses: first those of one phase, and then the other's.
+    """Passes `note` the differences between a weight's products in the two phases.
+
+    `terms` lists the products of one phase, and then those of the other.
 
     Returns their sum, which has less rounding than autograd's gradient. If the energy also uses
     the weight in some other way, it returns that gradient, which the ledger will then refuse.

@@ -42,7 +42,7 @@ class EqProp(Rule):
         network: What to train.
         estimator: one-sided compares the nudged rest with the free one; random-sign does so with
             a random sign of the nudge in each batch; centred compares +nudge with -nudge.
-        nudge: The papers' beta.
+        nudge: The strength of the pull, which the papers call beta.
         nudged_steps: The steps of a nudged phase, if not as many as the network's solver takes.
 
     Attributes:
@@ -82,6 +82,7 @@ class EqProp(Rule):
         self.batches.zero_()
 
     def gradients(self, lesson: Lesson, needed: Sequence[bool]) -> Sequence[Tensor | None]:
+        """Returns the loss's gradient for the input and for each synapse, found by nudging."""
         network, solver, free = self.network, self._nudged_solver(), lesson.free.states
         input, synapses = lesson.input.detach(), [w.detach() for w in lesson.synapses]
         nudge = float(self._nudges(1))
@@ -139,7 +140,7 @@ class EqProp(Rule):
         return self.estimator == "one-sided" and self.nudged_steps is None
 
     def _nudges(self, count: int) -> Tensor:
-        """The signed nudges of the next `count` batches."""
+        """Returns the signed nudges of the next `count` batches, and counts those batches."""
         batches = torch.arange(count, device="cpu") + known(self.batches)
         advance(self.batches, count)
         nudges = torch.full((count,), self.nudge, dtype=torch.float64, device="cpu")

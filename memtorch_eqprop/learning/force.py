@@ -71,7 +71,10 @@ class RecursiveLeastSquares(_LeastSquares):
     @torch.no_grad()
     @takes_arrays
     def learn(self, features: Tensor, target: Tensor) -> Tensor:
-        """Returns each sample's output from before its own write."""
+        """Trains on `features` (samples, inputs) and `target` (samples, outputs).
+
+        Returns the outputs, shaped like the target, each from before its own write.
+        """
         layer, inverse = self.readout, self.inverse_correlation
         self._prepare(layer, features=features, target=target)
         features = check_batch("The features", features, layer.in_features).to(inverse)
@@ -137,7 +140,9 @@ class Force(_LeastSquares):
         start: Tensor | None = None,
         watch: Sequence[int] = (),
     ) -> Activity:
-        """Runs and programs the network through a whole sequence, and leaves its state at the end.
+        """Trains through a whole sequence, and returns the network's `Activity`.
+
+        The network's state is left where the sequence ended.
 
         Args:
             target: Of shape (steps, outputs).
@@ -186,5 +191,7 @@ class Force(_LeastSquares):
         return [network.readout] if fixed else [network.recurrent, network.readout]
 
     def _guidance(self, target: Tensor, input: Tensor, start: Tensor | None) -> dict[str, Any]:
-        """More arguments of `Reservoir.advance`, where each neuron has an error of its own."""
+        """Returns extra arguments for `Reservoir.advance`, if each neuron has an error of its
+        own.
+        """
         return {}

@@ -51,7 +51,9 @@ def as_teaching(value: Teaching | Mapping[str, Any]) -> Teaching:
 
 
 class FullForce(Force):
-    """Teaches each neuron the input that it has in a fixed random teacher, which the target drives.
+    """Trains each neuron to get the same input as its twin in a teacher network.
+
+    The teacher is a fixed random reservoir that is driven by the target.
 
     A synapse whose pulses are too large or too small shows in its own neuron's error, and so is
     corrected. The teacher runs in software, and only during training. `learn` is that of `Force`.

@@ -1,4 +1,4 @@
-"""The kernels that run the loop of training.py in one native call, and what each of them serves."""
+"""Chooses and calls the native kernels that stand in for the loop in training.py."""
 
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -35,7 +35,10 @@ def choose(
     start: Tensor | None,
     shared: bool,
 ) -> Callable[[int], Result] | None:
-    """Returns the kernel for these arguments of `train`, as a function of the batch size."""
+    """Returns the kernel for these arguments of `train`, or None if the general loop must run.
+
+    The kernel takes the batch size, and returns each sample's free output, steps and residual.
+    """
     network = rule.network
     layers = [m for m in network.modules() if isinstance(m, MemristiveModule)]
     own = [{(rates or {}).get(p, 0) * p.requires_grad for p in a.parameters()} for a in layers]
@@ -74,6 +77,7 @@ def choose(
 
 
 def _layered(rule: Any, input: Tensor, target: Tensor, rates: list[float], size: int) -> Result:
+    """Trains a `HopfieldNetwork` in one native call."""
     network = rule.network
     free = network.coarsened(network.solver)
     input = network.check("The input", input, 0)
@@ -108,6 +112,7 @@ def _layered(rule: Any, input: Tensor, target: Tensor, rates: list[float], size:
 
 
 def _resistive(rule: Any, input: Tensor, target: Tensor, rates: list[float], size: int) -> Result:
+    """Trains a `ResistiveNetwork` in one native call. The kernel works in volts and siemens."""
     network, unit = rule.network, rule.network.state_unit
     network.check_voltage(sources := network.sources(input))
     check_batch("The target", target, network.sizes[-1], len(input))
@@ -135,7 +140,10 @@ def _resistive(rule: Any, input: Tensor, target: Tensor, rates: list[float], siz
 def _convolutional(
     rule: Any, input: Tensor, target: Tensor, rates: list[float], size: int
 ) -> Result:
-    """A minibatch is work enough for a native call of its own."""
+    """Trains a `ConvHopfieldNetwork` with one native call for each minibatch.
+
+    A minibatch is enough work to make the cost of a call negligible.
+    """
     network, centred = rule.network, rule.estimator == "centred"
     check_batch("The target", target, network.shapes[-1][0], len(input))
     phases = [network.dynamics(solver) for solver in (network.solver, rule._nudged_solver())]
@@ -166,7 +174,10 @@ def _convolutional(
 
 
 def _conclude(rule: Any, rates: list[float], writes: int, steps: Tensor, failed: int) -> None:
-    """Counts what one of EqProp's kernels has done to a stack of layers."""
+    """Counts a kernel's writes and reads, and refreshes the layers' weights.
+
+    It raises an error if `failed` is the number of a layer, whose request was not finite.
+    """
     for layer, rate in zip(rule.network.layers, rates, strict=True):
         if rate or not layer.crossbar.takes_products:
             layer.crossbar.wrote(writes)
@@ -177,7 +188,7 @@ def _conclude(rule: Any, rates: list[float], writes: int, steps: Tensor, failed:
 
 
 def _count(rule: Any, steps: Tensor, phases: int) -> None:
-    """`steps` has those of the free phase and of the others, in a row each."""
+    """Counts reads and products. `steps` (2, samples) has the free phase first, then the others."""
     samples = steps.shape[1]
     tally.count_phases(rule.network.wiring(), phases * samples, steps.sum(), learning=True)
     rule.count_requests(samples)
@@ -186,6 +197,7 @@ def _count(rule: Any, steps: Tensor, phases: int) -> None:
 def _recurrent(
     rule: Any, input: Tensor, target: Tensor, rates: list[float], size: int, start: Tensor | None
 ) -> Result:
+    """Trains a network with a single recurrent layer in one native call."""
     network, layer, solver = rule.network, rule.network.layer, rule.network.solver
     input = check_batch("The input", input, network.units).to(target.dtype)
     phases = network.form == Form.KURAMOTO

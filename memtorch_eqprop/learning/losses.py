@@ -9,11 +9,12 @@ Loss = Callable[[Tensor, Tensor], Tensor]
 
 
 def squared_error(output: Tensor, target: Tensor) -> Tensor:
+    """Returns |output - target|^2 / 2 for each sample."""
     return (output - target).square().flatten(1).sum(1) / 2
 
 
 def cross_entropy(output: Tensor, target: Tensor) -> Tensor:
-    """The target has a probability for each class, such as a one-hot row."""
+    """Returns each sample's cross-entropy. A target row has a probability for each class."""
     return functional.cross_entropy(output, target.to(output), reduction="none")
 
 

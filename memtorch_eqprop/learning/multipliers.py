@@ -48,6 +48,7 @@ class MultiplierRule(Rule):
         return [multiplier, multiplier.T @ signal, multiplier.sum(0)][: len(needed)]
 
     def report_left_out(self) -> None:
+        """Warns that some samples gave no gradient because they did not settle."""
         warnings.warn(
             f"{type(self).__name__} left out samples whose free or second phase diverged or did "
             "not settle. If they are many, allow more steps or lower step_size.",
@@ -59,7 +60,7 @@ class MultiplierRule(Rule):
     def multiplier(
         self, input: Tensor, synapses: Sequence[Tensor], free: Relaxation, gradient: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """The multipliers for this gradient of the output, and which samples' are sound."""
+        """Returns the multipliers, of shape (batch, units), and whether each sample's are valid."""
 
 
 class RecurrentBackprop(MultiplierRule):

@@ -19,7 +19,10 @@ def _checked(patterns: Tensor) -> Tensor:
 
 
 def hebbian(patterns: Tensor) -> Tensor:
-    """The sum of the patterns' outer products, over the number of units (Hopfield 1982).
+    """Returns Hebb's weights (Hopfield 1982), of shape (units, units), with a zero diagonal.
+
+    They are the sum of the outer products of the patterns, divided by the number of units.
+    `patterns` has the shape (patterns, units), and holds -1 and +1.
 
     >>> hebbian(torch.tensor([[1, -1]])).tolist()
     [[0.0, -0.5], [-0.5, 0.0]]
@@ -29,7 +32,11 @@ def hebbian(patterns: Tensor) -> Tensor:
 
 
 def storkey(patterns: Tensor) -> Tensor:
-    """Hebb's rule, less what the weights so far already say of each pattern (Storkey 1997)."""
+    """Returns the weights of Storkey 1997, of shape (units, units), with a zero diagonal.
+
+    This is Hebb's rule, less what the weights so far already predict of each pattern. `patterns`
+    has the shape (patterns, units), and holds -1 and +1.
+    """
     patterns = _checked(patterns)
     size = patterns.shape[1]
     weight = patterns.new_zeros(size, size)
@@ -41,7 +48,11 @@ def storkey(patterns: Tensor) -> Tensor:
 
 
 def pseudo_inverse(patterns: Tensor) -> Tensor:
-    """The projection onto the patterns' span (Personnaz, Guyon and Dreyfus 1985)."""
+    """Returns the projection onto the patterns' span (Personnaz, Guyon and Dreyfus 1985).
+
+    It has the shape (units, units), and its diagonal is set to zero. `patterns` has the shape
+    (patterns, units), and holds -1 and +1.
+    """
     patterns = _checked(patterns)
     exact = patterns.to(float64_home(patterns.device)).double()
     return (torch.linalg.pinv(exact) @ exact).to(patterns).fill_diagonal_(0)

@@ -39,8 +39,10 @@ class ReadoutRule(Configured):
 
 
 class SignDelta(ReadoutRule):
-    """For one example at a time, moves each class whose output has the wrong sign by one step of
-    sign(feature) x sign(target). The paper sends that step as a pulse to both devices of each pair:
+    """Trains a classifying layer on signs alone, one example at a time.
+
+    Each class whose output has the wrong sign moves its weights by one step of sign(feature) x
+    sign(target). The paper sends that step as a pulse to both devices of each pair:
     `Programming("threshold", by_sign=True, pair="both", recover=False)`.
 
     >>> rule = SignDelta(MemristiveLinear(100, 3, bias=False), margin=1)
@@ -75,7 +77,10 @@ class SignDelta(ReadoutRule):
     @torch.no_grad()
     @takes_arrays
     def learn(self, features: Tensor, labels: Tensor) -> Tensor:
-        """Returns each example's outputs from before its own write."""
+        """Trains on `features` (examples, inputs) and whole-number `labels` (examples,).
+
+        Returns the outputs, of shape (examples, classes), each from before its own write.
+        """
         features, labels = self._checked(features, labels)
         crossbar = self.readout.crossbar
         if self.rate != 1 and getattr(crossbar.programming, "policy", None) == "threshold":
@@ -126,6 +131,7 @@ class Ridge(ReadoutRule):
     @torch.no_grad()
     @takes_arrays
     def learn(self, features: Tensor, labels: Tensor) -> None:
+        """Adds `features` (examples, inputs) and `labels` (examples,) to the sums for `solve`."""
         features, labels = self._checked(features, labels)
         targets = 2 * nn.functional.one_hot(labels, len(self.moments)).to(features) - 1
         self.gram += features.T @ features

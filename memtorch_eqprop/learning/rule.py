@@ -1,4 +1,4 @@
-"""What the rules share that make a network's relaxed output differentiable."""
+"""The base class of the rules that make a network's relaxed output differentiable."""
 
 import itertools
 import math
@@ -33,7 +33,8 @@ class Lesson(NamedTuple):
         input, synapses: As the free phase had them.
         free: Where that phase came to rest.
         gradient: Of the loss with respect to the output.
-        notes: For each synapse whose scheme takes products, a function to tell them to, else None.
+        notes: For each synapse, a function that records its outer products, or None if its scheme
+            takes a matrix.
     """
 
     input: Tensor
@@ -44,10 +45,11 @@ class Lesson(NamedTuple):
 
 
 def _loss_scale(gradient: Tensor) -> float:
-    """Guesses what an ordinary mean loss was multiplied by, from the largest error of any output.
+    """Returns a guess of the factor by which an ordinary mean loss was multiplied.
 
-    A sum, a weight such as 0.001 and a loss scaler's power of two are tried in turn, for one that
-    brings this error near 1. A wrong guess only makes the nudge somewhat stronger or weaker.
+    It looks for a factor that brings the largest error of any output near 1. It tries the batch
+    size (a summed loss), a power of ten (a weighted loss) and a power of two (a loss scaler). A
+    wrong guess only makes the nudge somewhat stronger or weaker.
     """
     largest = len(gradient) * float(gradient.abs().max()) if gradient.numel() else 0.0
     if largest == 0:
@@ -108,7 +110,9 @@ class Rule(Configured, ABC):
 
     @contextmanager
     def on_a_mean_loss(self) -> Iterator[None]:
-        """For a caller that knows `loss_scale` to be 1, but not what a subclass's forward takes."""
+        """Sets `loss_scale` to 1 inside the block, even if a subclass's forward lacks that
+        argument.
+        """
         self._loss_scale = 1.0
         try:
             yield

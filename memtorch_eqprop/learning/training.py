@@ -22,7 +22,7 @@ Rates = Mapping[Tensor, float]  # of plain SGD, by parameter
 
 
 class Trained(NamedTuple):
-    """Each sample's free phase, from before its own update."""
+    """Each sample's output, steps and residual in the free phase, from before its own update."""
 
     output: Tensor
     steps: Tensor
@@ -41,7 +41,7 @@ def train(
     start: Tensor | None = None,
     shared: bool = False,
 ) -> Trained:
-    """Descends the mean loss of each minibatch in turn, with one write for each.
+    """Descends the mean loss of each minibatch with one write, and returns the free phases.
 
     Plain SGD on the squared error of a built-in network is one call of a fused kernel.
 
@@ -84,7 +84,7 @@ def _loop(
     start: Tensor | None,
     shared: bool,
 ) -> Trained:
-    """The general path, which defines what the kernels do."""
+    """Trains in plain torch. This is the general path, which defines what the kernels do."""
     layers = dict(distinct_layers(rule.network).values())
     rank, ranks = (distributed.get_rank(), distributed.get_world_size()) if shared else (0, 1)
     arrays = [layer.crossbar for layer in layers.values()]
@@ -186,7 +186,10 @@ def _step(
 def _finite_or_zero(
     layers: Mapping[str, MemristiveModule], gradients: dict[Tensor, Tensor]
 ) -> dict[Tensor, Tensor]:
-    """Keeps NaN and infinity from the devices without looking. The error is raised later."""
+    """Returns the gradients, with zeros in place of any that holds NaN or infinity.
+
+    This does not wait for the GPU. The error is raised when `postponed_checks` ends.
+    """
 
     def refuse(name: str) -> None:
         raise InputError(f"Layer '{name}': {NOT_FINITE}")
@@ -199,7 +202,7 @@ def _finite_or_zero(
 
 
 def _summed(tensors: Sequence[Tensor]) -> tuple[Tensor, ...]:
-    """Over the processes, in one message."""
+    """Returns each tensor's sum over the processes. All of them travel in one message."""
     flat = torch.cat([tensor.flatten() for tensor in tensors])
     distributed.all_reduce(flat)
     parts = flat.split([tensor.numel() for tensor in tensors])

@@ -27,14 +27,17 @@ def _check_solver(name: str, value: Any) -> None:
 
 
 class Network(Configured, ABC):
-    """The weights are read once, by `read`, and handed to the other methods as `synapses`."""
+    """A network that relaxes to an equilibrium.
+
+    The weights are read once, by `read`, and handed to the other methods as `synapses`.
+    """
 
     adjustable: ClassVar = {"solver": _check_solver, "clip_output": anything}
     solver: Solver
 
     @abstractmethod
     def read(self) -> list[Tensor]:
-        """The weights in the crossbars and the biases, joined by autograd to the parameters."""
+        """Returns the crossbars' weights and the biases. Their gradients go to the parameters."""
 
     @abstractmethod
     def settle(
@@ -46,7 +49,9 @@ class Network(Configured, ABC):
         target: Tensor | None = None,
         nudge: float = 0.0,
     ) -> Relaxation:
-        """`relax`, on synapses that are already read. Call it without gradients."""
+        """Returns what `relax` would, for synapses that are already read. Call it without
+        gradients.
+        """
 
     @torch.no_grad()
     @takes_arrays
@@ -59,7 +64,7 @@ class Network(Configured, ABC):
         nudge: float = 1.0,
         solver: Solver | None = None,
     ) -> Relaxation:
-        """Lets a batch settle.
+        """Lets a batch settle, and returns the `Relaxation` with its states at rest.
 
         Args:
             input: Held fixed, of shape (batch, inputs).
@@ -77,7 +82,7 @@ class Network(Configured, ABC):
         return found
 
     def wiring(self) -> list[tally.Wiring]:
-        """How a relaxation reads each crossbar: by default, both ways in each step."""
+        """Returns how a relaxation reads each crossbar: by default, both ways in each step."""
         layers = (m for m in self.modules() if isinstance(m, MemristiveModule))
         return [tally.Wiring(layer.crossbar) for layer in layers]
 
@@ -89,11 +94,16 @@ class Network(Configured, ABC):
             tally.count_inferences(wiring[0].crossbar, len(steps))
 
     def forward(self, input: Tensor) -> Tensor:
-        """The relaxed output, without a gradient: wrap the network in a rule to train it."""
+        """Returns the relaxed output, without a gradient. To train it, wrap the network in a
+        rule.
+        """
         return self.relax(input).output
 
     def coarsened(self, solver: Solver) -> Solver:
-        """With a tolerance no finer than the converters, whose last bit may flicker for ever."""
+        """Returns the solver with a tolerance that is no finer than the converters' resolution.
+
+        A converter's last bit may flicker for ever, so a finer tolerance might never be met.
+        """
         if solver.tolerance is None:
             return solver
         floors = [m.reading.resolution for m in self.modules() if isinstance(m, Crossbar)]
@@ -116,7 +126,7 @@ class EnergyNetwork(Network):
 
     @abstractmethod
     def energy(self, input: Tensor, synapses: Sequence[Tensor], states: Sequence[Tensor]) -> Tensor:
-        """Returns each sample's energy.
+        """Returns each sample's energy, of shape (batch,).
 
         Args:
             input: With a row for each sample.
@@ -137,7 +147,9 @@ class EnergyNetwork(Network):
         return self._beyond(nn.Module())
 
     def _beyond(self, known: nn.Module) -> list[Tensor]:
-        """Reads the parameters that are not those of `known`."""
+        """Returns the parameters that do not belong to `known`, with each weight read from
+        devices.
+        """
         layers = {m.weight: m for m in self.modules() if isinstance(m, MemristiveModule)}
         skipped = set(known.parameters())
         return [
@@ -153,7 +165,10 @@ class EnergyNetwork(Network):
         target: Tensor | None = None,
         nudge: float = 0.0,
     ) -> Relaxation:
-        """The general solver. A built-in network has a quicker one for its own energy."""
+        """Returns the `Relaxation` that the general solver finds by descending `energy`.
+
+        A built-in network overrides this with a quicker solver for its own energy.
+        """
         name = type(self).__name__
         dispatch.fuses("relaxation", [self])
         if any(m.analog for m in self.modules() if isinstance(m, Crossbar)):
@@ -204,7 +219,9 @@ class EnergyNetwork(Network):
 
     @property
     def energy_unit(self) -> float:
-        """The same for the energy. A nudge is measured in it."""
+        """The size of an energy of 1, if energies have a physical unit. A nudge is measured in
+        it.
+        """
         return 1.0
 
     def measure(self, input: Tensor, states: Sequence[Tensor]) -> dict[str, Tensor]:
@@ -214,8 +231,11 @@ class EnergyNetwork(Network):
     def contrasts(
         self, input: Tensor, pulled: Sequence[Tensor], base: Sequence[Tensor]
     ) -> list[Products] | None:
-        """Returns, for each synapse, the rise of dE/dw from one rest to the other, summed over the
-        samples. With None, EqProp finds that by autograd."""
+        """Returns each synapse's rise of dE/dw from the states `base` to the states `pulled`.
+
+        Each is a sum of outer products over the samples. The default is None, and EqProp then finds
+        the rise by autograd.
+        """
         return None
 
     def _cost(self, output: Tensor, start: Sequence[Tensor], target: Tensor) -> Tensor:
@@ -227,7 +247,7 @@ class EnergyNetwork(Network):
         return None
 
     def _completed(self, free: Sequence[Tensor]) -> Sequence[Tensor]:
-        """Adds any states that are functions of those that relax."""
+        """Returns the states that relax, followed by any that are computed from them."""
         return free
 
     def _redefined(self) -> bool:
@@ -263,7 +283,7 @@ class LayeredNetwork(EnergyNetwork):
 
 
 def per_layer(name: str, value: Any, count: int) -> list[Any]:
-    """A setting for each weight matrix, from one for all or a sequence."""
+    """Returns a list with a value for each weight matrix, from a single value or a sequence."""
     value = value.tolist() if hasattr(value, "tolist") else value  # an array, or NumPy's scalar
     values = list(value) if isinstance(value, Sequence) else [value] * count
     if len(values) != count:
@@ -275,7 +295,7 @@ def per_layer(name: str, value: Any, count: int) -> list[Any]:
 
 
 def check_batch(name: str, tensor: Tensor, units: int, samples: int | None = None) -> Tensor:
-    """`tensor`, if it has a row per sample and a column per unit."""
+    """Returns `tensor` after checking that it has a row per sample and a column per unit."""
     if tensor.dim() != 2 or tensor.shape[1] != units or samples not in (None, len(tensor)):
         wanted = f"({'batch' if samples is None else samples}, {units})"
         raise InputError(f"{name} must have shape {wanted}, not {tuple(tensor.shape)}.")

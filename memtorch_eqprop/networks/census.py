@@ -60,7 +60,7 @@ def check_size(cells: int, inputs: int = 1) -> None:
 @torch.no_grad()
 @takes_arrays
 def find_equilibria(weight: Tensor, input: Tensor, bias: Tensor | None = None) -> Equilibria:
-    """Solves 0 = -x + weight clip(x, -1, 1) + bias + input, for each row of `input`.
+    """Returns every x with 0 = -x + weight clip(x, -1, 1) + bias + input, for each row of `input`.
 
     >>> found = find_equilibria(torch.tensor([[2.0]]), torch.tensor([[0.0]]))
     >>> sorted(zip(found.state.flatten().tolist(), found.stable.tolist()))
@@ -94,7 +94,7 @@ def find_equilibria(weight: Tensor, input: Tensor, bias: Tensor | None = None) -
 
 
 def _subsets(size: int, count: int, at_once: int) -> Iterator[Tensor]:
-    """Every way to choose `count` linear units, as batches of masks."""
+    """Yields every way to choose `count` linear units, as batches of masks."""
     choices = combinations(range(size), count)
     while chosen := list(islice(choices, at_once)):
         index = torch.tensor(chosen, dtype=torch.int64)
@@ -102,19 +102,26 @@ def _subsets(size: int, count: int, at_once: int) -> Iterator[Tensor]:
 
 
 def _signs(linear: Tensor) -> Tensor:
-    """For each mask, every region's outputs, with 0 at the linear units: (masks, regions, N)."""
+    """Returns each region's outputs for each mask, of shape (masks, regions, N). Linear units get
+    0.
+    """
     place = ((~linear).cumsum(1) - 1).clamp(min=0)
     regions = torch.arange(1 << int((~linear[0]).sum()))
     return (2.0 * (regions[:, None] >> place[:, None] & 1) - 1).double() * ~linear[:, None]
 
 
 def _margin(x: Tensor, signs: Tensor) -> Tensor:
-    """Positive where a unit lies in its part of the region. Boundaries go to the linear part."""
+    """Returns a value that is positive where a unit lies in its part of the region.
+
+    A boundary belongs to the linear part.
+    """
     return torch.where(signs == 0, 1 + SLACK - x.abs(), signs * x - 1 - SLACK)
 
 
 def _search(w: Tensor, current: Tensor, linear: Tensor) -> Iterator[Equilibria]:
-    """The equilibria in the regions with these linear units, where M x = W signs + current."""
+    """Yields the equilibria in the regions with these linear units, where M x = W signs +
+    current.
+    """
     matrix = torch.eye(len(w)) - w * linear[:, None]
     singular = torch.linalg.svdvals(matrix)[:, -1] <= SLACK
     for mask in linear[singular]:
@@ -143,7 +150,10 @@ def _search(w: Tensor, current: Tensor, linear: Tensor) -> Iterator[Equilibria]:
 
 
 def _search_singular(w: Tensor, current: Tensor, linear: Tensor) -> Iterator[Equilibria]:
-    """Here solutions exist only for some inputs, and then fill a line or more."""
+    """Yields the equilibria of regions whose matrix is singular.
+
+    These exist only for some inputs, and then fill a line or more.
+    """
     matrix, signs = torch.eye(len(w)) - w * linear, _signs(linear[None])[0]
     left, values, right = torch.linalg.svd(matrix)
     null = values <= SLACK
@@ -158,7 +168,9 @@ def _search_singular(w: Tensor, current: Tensor, linear: Tensor) -> Iterator[Equ
 
 
 def _deepest(x: Tensor, directions: Tensor, signs: Tensor) -> Tensor:
-    """The point of x + directions t that lies furthest inside the region: a linear programme."""
+    """Returns the point x + directions t that lies furthest inside the region, by linear
+    programming.
+    """
     from scipy.optimize import linprog
 
     walls = torch.cat([torch.where(signs == 0, 1, -signs).diag(), -(signs == 0).double().diag()])

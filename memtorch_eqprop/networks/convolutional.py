@@ -97,6 +97,7 @@ class ConvHopfieldNetwork(LayeredNetwork):
             )
 
     def energy(self, input: Tensor, synapses: Sequence[Tensor], states: Sequence[Tensor]) -> Tensor:
+        """Returns each sample's energy, of shape (batch,)."""
         terms, synapses = [], synapses[: 2 * len(self.layers)]
         for (below, state), weight, bias in zip(
             pairwise([self._images(input), *states]), synapses[::2], synapses[1::2], strict=True
@@ -147,7 +148,7 @@ class ConvHopfieldNetwork(LayeredNetwork):
         return Relaxation(tuple(states), steps, residual, solver.report(residual))
 
     def beyond_kernels(self, solver: Solver) -> str | None:
-        """Returns what keeps the native sweeps from serving it, if anything does."""
+        """Returns the reason why the native kernels cannot relax it, or None if they can."""
         if solver.method == "euler" or any(layer.crossbar.analog for layer in self.layers):
             return "convolutions have no kernel for Euler steps, read noise or converters"
         dense = sum(layer.weight.numel() for layer in self.layers if layer.weight.dim() == 2)
@@ -187,12 +188,12 @@ class ConvHopfieldNetwork(LayeredNetwork):
 
 
 def _fast(tensor: Tensor) -> Tensor:
-    """In the layout for which torch's pooling is vectorised."""
+    """Returns images with their channels last in memory, where torch's pooling is vectorised."""
     return tensor.to(memory_format=torch.channels_last) if tensor.dim() == 4 else tensor
 
 
 class _Link:
-    """One crossbar during one relaxation. It remembers the winners of the last way up."""
+    """One crossbar during one relaxation. It remembers which positions won the last pooling."""
 
     def __init__(
         self, network: ConvHopfieldNetwork, number: int, weight: Tensor, bias: Tensor

@@ -27,7 +27,7 @@ _MEANINGS["solver"] = lambda solver: solver or Solver()
 def build_network(
     network: type | Mapping[str, Any] | str, sizes: Sequence[int], **options: Any
 ) -> EnergyNetwork:
-    """Calls the class with the sizes, from input to output, and the options that it takes.
+    """Returns a network with these sizes, from input to output, and the options that it takes.
 
     `network` is a name, the class, or its `class_path` with any `init_args` of its own.
     """

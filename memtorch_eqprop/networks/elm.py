@@ -19,18 +19,21 @@ MAX_UNITS = 100_000
 
 
 class Charge(NamedTuple):
-    """What a stream has left in the neurons, (batch, units), after so many frames."""
+    """The values (batch, units) that the neurons have integrated, and the number of frames so
+    far.
+    """
 
     values: Tensor
     frames: int
 
     @property
     def output(self) -> Tensor:
+        """Each neuron's sign, as -1 or +1, of shape (batch, units)."""
         return (self.values > 0).to(self.values).mul_(2).sub_(1)
 
 
 def _checked(input: Tensor, lengths: Tensor | None, channels: int) -> Tensor:
-    """The input, with zeros after each sequence's end."""
+    """Returns the checked input, with zeros after each sequence's end."""
     if input.dim() != 3 or input.shape[2] != channels:
         raise InputError(
             f"The input must have shape (batch, frames, {channels}), not {tuple(input.shape)}."
@@ -119,13 +122,20 @@ class TemporalProjection(Configured):
 
     @takes_arrays
     def forward(self, input: Tensor, lengths: Tensor | None = None) -> Tensor:
-        """-1 or +1 for each neuron, from (batch, frames, channels) and each sequence's length."""
+        """Returns -1 or +1 for each neuron, of shape (batch, units).
+
+        `input` has the shape (batch, frames, channels), and `lengths` gives each sequence's frames.
+        """
         with replayable(self, input):
             return self._integrate(_checked(input, lengths, self.channels), None).output
 
     @takes_arrays
     def feed(self, input: Tensor, charge: Charge | None = None) -> Charge:
-        """Takes in the next frame (batch, channels) of a stream, or several."""
+        """Returns the neurons' `Charge` after more frames of a stream.
+
+        `input` is one frame (batch, channels) or several (batch, frames, channels). `charge` is
+        what the last call returned, or None at the start.
+        """
         frames = input[:, None] if input.dim() == 2 else input
         return self._integrate(_checked(frames, None, self.channels), charge)
 
@@ -173,6 +183,10 @@ class EchoStateNetwork(Configured):
 
     @takes_arrays
     def forward(self, input: Tensor, lengths: Tensor | None = None) -> Tensor:
+        """Returns each neuron's mean state over its sequence, of shape (batch, units).
+
+        `input` has the shape (batch, frames, channels), and `lengths` gives each sequence's frames.
+        """
         input = _checked(input, lengths, self.channels).to(self.into)
         ends = (
             input.new_full((len(input), 1), input.shape[1]) if lengths is None else lengths[:, None]

@@ -67,10 +67,11 @@ class HopfieldNetwork(LayeredNetwork):
         )
 
     def check(self, name: str, tensor: Tensor, layer: int, samples: int | None = None) -> Tensor:
-        """`tensor` in the network's dtype, if it has a row per sample and a column per unit."""
+        """Returns `tensor` in the network's dtype, after checking its shape (samples, units)."""
         return check_batch(name, tensor, self.sizes[layer], samples).to(self.layers[0].weight.dtype)
 
     def energy(self, input: Tensor, synapses: Sequence[Tensor], states: Sequence[Tensor]) -> Tensor:
+        """Returns each sample's energy, of shape (batch,)."""
         below = [self.check("The input", input, 0), *states[:-1]]
         synapses = synapses[: 2 * len(self.layers)]
         terms = [

@@ -28,7 +28,7 @@ class KuramotoNetwork(RecurrentNetwork, EnergyNetwork):
     @staticmethod
     @takes_arrays
     def phasors(phases: Tensor) -> Tensor:
-        """All the cosines, followed by all the sines."""
+        """Returns the cosines of the phases and then their sines, of shape (..., 2 * units)."""
         return torch.cat([phases.cos(), phases.sin()], -1)
 
     def initial(self, input: Tensor) -> Tensor:
@@ -47,5 +47,6 @@ class KuramotoNetwork(RecurrentNetwork, EnergyNetwork):
         return state, self.phasors(state)
 
     def energy(self, input: Tensor, synapses: Sequence[Tensor], states: Sequence[Tensor]) -> Tensor:
+        """Returns -1/2 times the sum of w_ij cos(psi_j - psi_i), of shape (batch,)."""
         parts = states[1].view(-1, 2, self.units)
         return (parts * (parts @ synapses[0])).sum((1, 2)) / -2

@@ -40,6 +40,7 @@ class GradientNetwork(RecurrentNetwork, EnergyNetwork):
     form = Form.GRADIENT
 
     def energy(self, input: Tensor, synapses: Sequence[Tensor], states: Sequence[Tensor]) -> Tensor:
+        """Returns each sample's energy, of shape (batch,)."""
         v, g = states[0], torch.tanh(states[0])
         return (v**2 / 2 - g * (g @ synapses[0] / 2 + input)).sum(1)
 
@@ -59,6 +60,6 @@ class PiecewiseNetwork(RecurrentNetwork):
 
     @torch.no_grad()
     def equilibria(self, input: Tensor) -> Equilibria:
-        """Every equilibrium for each row of `input`, with the weights that a read finds."""
+        """Returns every equilibrium for each row of `input`, with the weights that a read finds."""
         weight, bias = self.read()
         return find_equilibria(weight, input, bias)

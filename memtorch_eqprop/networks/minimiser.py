@@ -84,5 +84,5 @@ def _rows(tensor: Tensor) -> Tensor:
 
 
 def _each(values: Tensor, like: Tensor) -> Tensor:
-    """Shapes a value for each sample so that it broadcasts over `like`."""
+    """Returns one value per sample, reshaped so that it broadcasts over `like`."""
     return values.view(-1, *[1] * (like.dim() - 1))

@@ -44,7 +44,9 @@ def van_der_pol(
     periods: int = 2000,
     tolerance: float = 0.02,
 ) -> Oscillation:
-    """Simulates x_i'' = mu (1 - x_i^2) x_i' - x_i + sum over j of K_ij (x_j' - x_i').
+    """Returns the phases over time of coupled van der Pol oscillators.
+
+    It simulates x_i'' = mu (1 - x_i^2) x_i' - x_i + sum over j of K_ij (x_j' - x_i').
 
     Each oscillator starts at rest. A driving unit pulls it to its phase, and then lets go. Phases
     are read against one more oscillator, which runs free.

@@ -105,7 +105,7 @@ class RecurrentNetwork(Network):
         return [own._replace(vectors=vectors, both_ways=False) for own in super().wiring()]
 
     def initial(self, input: Tensor) -> Tensor:
-        """Where a relaxation starts unless it is told otherwise."""
+        """Returns the state, of shape (batch, units), from which a relaxation starts by default."""
         return torch.zeros_like(input)
 
     def initial_states(self, input: Tensor) -> Sequence[Tensor]:
@@ -117,14 +117,14 @@ class RecurrentNetwork(Network):
     def constants(
         self, input: Tensor, synapses: Sequence[Tensor], target: Tensor | None
     ) -> tuple[Tensor, Tensor]:
-        """The `a` and `b` of this form's equation in ops/reference/recurrent.py."""
+        """Returns the `a` and `b` of this form's equation in ops/reference/recurrent.py."""
         current = input + synapses[1] if self.biased else input
         if target is None:
             return current, current  # there is no nudge, so any finite b will do
         return current, check_batch("The target", target, self.units, len(input)).to(input.dtype)
 
     def states(self, state: Tensor) -> tuple[Tensor, ...]:
-        """The state, and after it the output if that is something else."""
+        """Returns the state, followed by the output if that differs from it."""
         return (state,)
 
     def extra_repr(self) -> str:

@@ -120,7 +120,9 @@ class Reservoir(Configured):
     def forward(
         self, input: Tensor | None = None, *, steps: int | None = None, start: Tensor | None = None
     ) -> Activity:
-        """A free run, which changes nothing. Give `input` (steps, inputs), or just `steps`.
+        """Runs the network without learning or changing its state, and returns its `Activity`.
+
+        Give `input`, of shape (steps, inputs), or just `steps`.
 
         With a batch of series (batch, steps, inputs) or of starts (batch, units), each result has
         that dimension first.
@@ -157,6 +159,7 @@ class Reservoir(Configured):
         return [torch.stack(parts) for parts in zip(*runs, strict=True)]
 
     def check_input(self, input: Tensor | None, steps: int | None) -> Tensor:
+        """Returns the checked input, of shape (steps, inputs), or zeros if there is none."""
         if input is None:
             check_number("steps", steps, 0, 10**9, whole=True)
             input = self.state.new_zeros(steps or 0, self.inputs)
@@ -181,7 +184,10 @@ class Reservoir(Configured):
         wanted: Tensor | None = None,
         states: Tensor | None = None,
     ) -> tuple[Activity, bool]:
-        """What `forward` and `Force` share. See `run_reservoir` for the arguments."""
+        """Runs one sequence, and returns its `Activity` and whether every request was finite.
+
+        `forward` and `Force` both call this. `run_reservoir` describes the arguments.
+        """
         recurrent, readout = self.recurrent.crossbar, self.readout.crossbar
         like = recurrent.g_pos
         for layer in filter(None, (self.recurrent, self.readout, self.into)):

@@ -95,19 +95,25 @@ class ResistiveNetwork(EnergyNetwork):
 
     @property
     def voltage(self) -> float:
-        """That of an input of 1."""
+        """The volts that stand for an input of 1."""
         return self.layers[0].crossbar.reading.voltage or USUAL_VOLTAGE
 
     @property
     def state_unit(self) -> float:
+        """The volts at an output node that stand for an output of 1."""
         return self.voltage / self.gain
 
     @property
     def energy_unit(self) -> float:
+        """The watts that stand for an energy of 1. A nudge is measured in this unit."""
         return self.layers[-1].load * self.state_unit**2
 
     def sources(self, input: Tensor, dtype: torch.dtype | None = None) -> Tensor:
-        """Returns the volts of the input nodes: each input and then 1, and the same negated."""
+        """Returns the volts of the input nodes, of shape (batch, 2 * (inputs + 1)).
+
+        The first half holds the inputs and a constant 1, times `voltage`. The second half is its
+        negative.
+        """
         input = check_batch("The input", input, self.sizes[0]).to(
             dtype or self.layers[0].weight.dtype
         )
@@ -115,6 +121,7 @@ class ResistiveNetwork(EnergyNetwork):
         return torch.cat([volts, -volts], 1)
 
     def energy(self, input: Tensor, synapses: Sequence[Tensor], states: Sequence[Tensor]) -> Tensor:
+        """Returns half the watts that the devices dissipate in these states, of shape (batch,)."""
         sources = self.sources(input, synapses[0].dtype)
         return _heat(sources, synapses[: len(self.layers)], states).sum(0) / 2
 
@@ -122,6 +129,8 @@ class ResistiveNetwork(EnergyNetwork):
         return [input.new_zeros(len(input), nodes) for nodes in self.sizes[1:]]
 
     def bounds(self) -> list[Bounds]:
+        """Returns the lowest and the highest volts that the diodes allow each layer's nodes."""
+
         def diodes(nodes: int) -> Bounds:
             like = self.layers[0].weight
             low, high = like.new_zeros(2, nodes)
@@ -143,7 +152,7 @@ class ResistiveNetwork(EnergyNetwork):
         self.check_voltage(sources)
         if target is not None:
             target = check_batch("The target", target, self.sizes[-1], len(input)).to(sources)
-            if start is None:  # a nudge follows the error of the free rest
+            if start is None:  # a nudge is set by the error at the free equilibrium
                 start = self.settle(input, synapses, solver).states
         if self._redefined():
             return super().settle(input, synapses, solver, start, target, nudge)
@@ -180,15 +189,21 @@ class ResistiveNetwork(EnergyNetwork):
         return Relaxation(self._completed(states), steps, residual, solver.report(residual))
 
     def dynamics(self, solver: Solver) -> Dynamics:
-        """A solver's tolerance is in the units of the output, and this one's in volts."""
+        """Returns the solver's settings, with the tolerance converted from output units to
+        volts.
+        """
         tolerance = solver.stop_at * self.state_unit
         return Dynamics(solver.steps, tolerance, solver.step_size, solver.method == "sweep", False)
 
     def contrasts(
         self, input: Tensor, pulled: Sequence[Tensor], base: Sequence[Tensor]
     ) -> list[Products] | None:
-        """With d the change of a node's voltage and m its mean, (v_j - v_i)^2 / 2 rises by
-        (d_j - d_i) (m_j - m_i). Multiplied out, that is a sum of outer products."""
+        """Returns each layer's rise of dE/dg from the states `base` to `pulled`, as outer products.
+
+        Let d be the change of a node's voltage, and m its mean over the two states. Then (v_j -
+        v_i)^2 / 2 rises by (d_j - d_i) (m_j - m_i), which multiplies out to a sum of outer
+        products. A subclass with its own energy gets None.
+        """
         if self._redefined():
             return None
         changes = [None, *(a - b for a, b in zip(pulled, base, strict=True))]
@@ -211,6 +226,7 @@ class ResistiveNetwork(EnergyNetwork):
         return self.measure(input, self.relax(input).states)["power"]
 
     def measure(self, input: Tensor, states: Sequence[Tensor]) -> dict[str, Tensor]:
+        """Returns each sample's dissipated watts in these states, under the name "power"."""
         return {"power": 2 * self.energy(input, self.read(), states)}
 
     @torch.no_grad()
@@ -233,10 +249,14 @@ class ResistiveNetwork(EnergyNetwork):
         return netlist(sources[0], conductances, positive, 1 / self.state_unit)
 
     def wiring(self) -> list[Wiring]:
-        """The circuit settles by itself, so a phase is one read however many sweeps it took."""
+        """Returns one read of each crossbar per phase, however many sweeps the solver took.
+
+        The real circuit settles by itself.
+        """
         return [Wiring(layer.crossbar, clamped=True) for layer in self.layers]
 
     def check_voltage(self, sources: Tensor) -> None:
+        """Warns if an input node's voltage is high enough to program the devices."""
         model = self.layers[0].crossbar.memristor
         if not model.ideal and len(sources):
             message = (
@@ -246,7 +266,7 @@ class ResistiveNetwork(EnergyNetwork):
             if_true(sources.max() >= model.read_limit, partial(warnings.warn, message))
 
     def _cost(self, output: Tensor, start: Sequence[Tensor], target: Tensor) -> Tensor:
-        return output * (start[-1] / self.state_unit - target)  # that of a constant current
+        return output * (start[-1] / self.state_unit - target)  # a constant current's energy
 
     def _held(self, start: Sequence[Tensor], target: Tensor | None, nudge: float) -> Tensor | None:
         if target is None or self.nudging == "current":
@@ -263,7 +283,11 @@ def positive_nodes(nodes: int) -> int:
 
 
 def usual_gain(nodes: Sequence[int]) -> float:
-    """A node's mean of n neighbours shrinks a signal by about sqrt(n). The factor is by trial."""
+    """Returns the default gain of the output amplifiers, for layers with these numbers of nodes.
+
+    A node averages its n neighbours, which shrinks a signal by about sqrt(n). The factor 0.15 was
+    found by trial.
+    """
     return math.sqrt(nodes[0]) * math.prod(0.15 * math.sqrt(count) for count in nodes[1:-1])
 
 

@@ -47,21 +47,22 @@ class Solver:
 
     @property
     def stop_at(self) -> float:
-        """The tolerance as kernels take it: no residual is negative."""
+        """The tolerance for the kernels. Without one it is -1, which no residual can reach."""
         return -1.0 if self.tolerance is None else self.tolerance
 
     @property
     def settling(self) -> Settling:
-        """As the kernels of a single layer take it."""
+        """The settings as the kernels for a single recurrent layer take them."""
         if self.method != "euler":
             raise InputError("A single layer cannot be swept. Use the solver method euler.")
         return Settling(self.steps, self.stop_at, self.step_size)
 
     def settled(self, residual: Tensor) -> Tensor:
+        """Returns whether each residual is finite and, if there is a tolerance, within it."""
         return residual.isfinite() if self.tolerance is None else residual <= self.tolerance
 
     def report(self, residual: Tensor, unit: str = "steps") -> Tensor:
-        """Which samples settled. Warns if any diverged, or ran out of steps above the tolerance."""
+        """Returns which samples settled, and warns if any diverged or ran out of steps."""
         settled = self.settled(residual)
         if_true(~settled.all(), lambda: self._warn(residual, unit))
         return settled
@@ -83,7 +84,7 @@ class Solver:
 
 
 def as_solver(value: Solver | Mapping[str, Any]) -> Solver:
-    """From itself, or from its fields as a checkpoint holds them."""
+    """Returns a `Solver` from an instance, or from its fields as a checkpoint holds them."""
     return value if isinstance(value, Solver) else Solver(**value)
 
 
@@ -105,4 +106,5 @@ class Relaxation(NamedTuple):
 
     @property
     def output(self) -> Tensor:
+        """The last of the states, of shape (batch, outputs)."""
         return self.states[-1]

@@ -18,9 +18,10 @@ _KEPT = 20_000  # values of one signal
 
 
 def calibrate(model: nn.Module, data: Tensor | Iterable[Any]) -> None:
-    """Gives each converter that has bits and no range the one with the least squared error.
+    """Sets the range of each converter that has bits but no range, to minimise its squared error.
 
-    `data` is a batch, or gives batches: inputs, lists that start with them, or keyword arguments.
+    `data` is one batch or an iterable of batches. A batch is a tensor of inputs, a list that starts
+    with one, or a mapping of keyword arguments.
     """
     arrays = [
         c for c in weight_arrays(model).values() if c.reading.input_bits or c.reading.output_bits

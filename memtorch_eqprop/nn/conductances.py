@@ -41,14 +41,17 @@ class Conductances(MemristiveModule):
 
     @property
     def load(self) -> float:
-        """The siemens between one node above and all those below, at the start."""
+        """The expected total siemens between one node above and all those below, in a new layer."""
         low, high = range_of(self.crossbar.memristor)
         return self.weight.shape[1] * (low + self.init_scale * (high - low) / 2)
 
     @property
     def rate_unit(self) -> float:
-        """With this, a step changes the outputs about as much as in an ordinary layer. The layers
-        after the first see small voltages, so theirs is larger."""
+        """The factor for a learning rate of SGD, in siemens squared.
+
+        With it, a step changes the outputs about as much as in an ordinary layer. The layers after
+        the first see small voltages, so their factor is larger.
+        """
         return (1 if self.crossbar.driven else 10) * self.load**2 / self.weight.shape[1]
 
     def check_rate(self, rate: float) -> None:
@@ -71,5 +74,8 @@ class Conductances(MemristiveModule):
 
 
 def _drawn(blank: Tensor, model: DeviceModel, share: float) -> Tensor:
+    """Returns random conductances, in siemens, whose mean lies `share / 2` of the way up the
+    range.
+    """
     low, high = range_of(model)
     return low + (high - low) * blank.uniform_() ** (2 / share - 1)

@@ -11,7 +11,7 @@ from memtorch_eqprop._errors import check_number
 from memtorch_eqprop.crossbar import Crossbar, Programming, Reading, UpdateScheme
 from memtorch_eqprop.devices import DeviceModel
 from memtorch_eqprop.nn.module import HEADROOM, MemristiveLayer, usual_max_weight
-from memtorch_eqprop.nn.products import of_convolution, patches_of
+from memtorch_eqprop.nn.products import margins_of, of_convolution, patches_of
 from memtorch_eqprop.nn.settings import anything
 from memtorch_eqprop.ops.settings import Products
 
@@ -96,16 +96,8 @@ class _MemristiveConv(MemristiveLayer):
 
     def _padded(self, input: Tensor) -> Tensor:
         mode = "constant" if self.padding_mode == "zeros" else self.padding_mode
-        return functional.pad(input, self._margins(), mode)
-
-    def _margins(self) -> list[int]:
-        """The padding before and after each axis, from the last axis to the first."""
-        if isinstance(self.padding, str):
-            spans = zip(self.kernel_size, self.dilation, strict=True)
-            totals = [(size - 1) * gap * (self.padding == "same") for size, gap in spans]
-        else:
-            totals = [2 * side for side in self.padding]
-        return [part for total in reversed(totals) for part in (total // 2, total - total // 2)]
+        margins = margins_of(self.kernel_size, self.padding, self.dilation)
+        return functional.pad(input, margins, mode)
 
     def extra_repr(self) -> str:
         shown = [f"{name}={getattr(self, name)}" for name in (*GEOMETRY, "padding_mode")]

@@ -18,7 +18,7 @@ from memtorch_eqprop.devices import DeviceModel
 from memtorch_eqprop.devices.sources import as_memristor
 from memtorch_eqprop.nn.conv import GEOMETRY, MemristiveConv1d, MemristiveConv2d, MemristiveConv3d
 from memtorch_eqprop.nn.linear import MemristiveLinear
-from memtorch_eqprop.nn.module import HEADROOM, MemristiveModule, usual_max_weight
+from memtorch_eqprop.nn.module import HEADROOM, MemristiveModule, naming, usual_max_weight
 from memtorch_eqprop.nn.noise import KNOWN, RECURRENT, check_filter, tight_headroom, without_errors
 from memtorch_eqprop.nn.sequence import MemristiveAttention, MemristiveRecurrent, thirds
 
@@ -125,10 +125,8 @@ class _Converter:
             self.visited[module] = module
             self._keep(name, module, reason)
             return module
-        try:
+        with naming(name):
             new = self.visited[module] = self._replacement(module)
-        except InputError as error:
-            raise InputError(f"Layer '{name}': {error}") from None
         new.train(module.training)
         for hooks in vars(nn.Module()):
             if "hook" in hooks and "state_dict" not in hooks and type(module) not in RECURRENT:
@@ -176,7 +174,7 @@ class _Converter:
         return self._layer(MemristiveLinear, weight, bias, in_features=inputs, out_features=outputs)
 
     def _layer(self, kind: Any, weight: Tensor, bias: Tensor | None, **geometry: Any) -> Any:
-        """Takes over the parameters themselves, so whatever was tied to them still is."""
+        """Returns a memristive layer that reuses these parameters, so that tied ones stay tied."""
         largest = 0.0 if weight.is_meta else float(weight.detach().abs().max())
         usual = usual_max_weight(weight[0].numel())
         if not largest < torch.inf:
@@ -201,7 +199,9 @@ class _Converter:
 
 
 def _tensors(module: nn.Module) -> list[str]:
-    """What a hook has put in a parameter's place, as pruning and weight norm do."""
+    """Returns the names of the module's plain tensors, which pruning and weight norm leave
+    there.
+    """
     return [name for name, value in vars(module).items() if isinstance(value, Tensor)]
 
 

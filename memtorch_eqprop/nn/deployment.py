@@ -87,7 +87,7 @@ def deploy(
 
 
 def _report_digital(model: nn.Module) -> None:
-    """`convert` has spoken of what it left out. Nothing has, in a model that was built by hand."""
+    """Warns of digital layers in a hand-built model. `convert` has warned of those that it left."""
     converted = [m for m in model.modules() if hasattr(m, "digital_layers")]
     known = {inner for outer in converted for inner in outer.modules()}
     if names := [n for n, m in model.named_modules() if isinstance(m, KNOWN) and m not in known]:
@@ -113,7 +113,10 @@ def _report_outliers(chip: nn.Module) -> None:
 
 @contextmanager
 def chip_number(seed: int | None) -> Iterator[None]:
-    """Makes the devices that are drawn meanwhile follow from the seed, and nothing else change."""
+    """Makes the devices drawn inside the block depend only on `seed`.
+
+    Torch's generator is restored afterwards. A seed of None changes nothing.
+    """
     if seed is None:
         yield
         return

@@ -84,7 +84,10 @@ class MemristiveLinear(MemristiveLayer):
         return of_linear(gradient, input)
 
     def require_plain(self) -> None:
-        """For rules that program every pair of the crossbar, and nothing else."""
+        """Raises an error if the layer has a bias, a mask or symmetry.
+
+        Some rules program every pair of the crossbar and nothing else, so they need a plain layer.
+        """
         if self.bias is not None or self.crossbar.mask is not None or self.crossbar.symmetric:
             raise InputError("This rule needs a layer with bias=False, no mask and no symmetry.")
 

@@ -31,7 +31,9 @@ COMPUTED_WEIGHT = (
 
 
 def usual_max_weight(inputs: int) -> float:
-    """Eight times the largest of torch's initial weights, which leaves them room to learn."""
+    """Returns eight times the largest of torch's initial weights, which leaves them room to
+    learn.
+    """
     return 8 / math.sqrt(inputs)
 
 
@@ -65,7 +67,9 @@ class MemristiveModule(Configured):
         self.register_load_state_dict_post_hook(_after_loading)
 
     def read(self) -> Tensor:
-        """The weights in the crossbar, as a read finds them. Their gradient goes to `weight`."""
+        """Returns the weights as a read of the crossbar finds them. The gradient goes to
+        `weight`.
+        """
         crossbar, parameter = self.crossbar, self.weight
         if torch.compiler.is_compiling():
             sensed = crossbar.sensed()
@@ -81,11 +85,13 @@ class MemristiveModule(Configured):
 
     @property
     def rate_unit(self) -> float:
-        """What an ordinary learning rate of SGD must be multiplied by, for its weights' unit."""
+        """The factor that converts an ordinary learning rate of SGD to the unit of these
+        weights.
+        """
         return 1.0
 
     def check_rate(self, rate: float) -> None:
-        """Warns of a learning rate that cannot be meant for weights in its unit."""
+        """Warns if a learning rate is implausible for the unit of these weights."""
 
     def report_unsent(self) -> None:
         """Warns if `weight` has been changed since the last write."""
@@ -102,7 +108,9 @@ class MemristiveModule(Configured):
 
     @takes_arrays
     def start_over(self, weight: Tensor) -> None:
-        """Writes these weights to unused devices, at the gain where they just fit."""
+        """Forgets the devices' use so far, and writes these weights at a gain where they just
+        fit.
+        """
         self.crossbar.start_over(weight, HEADROOM * float(weight.detach().abs().max()))
         self.refresh()
 
@@ -178,17 +186,18 @@ class MemristiveLayer(MemristiveModule):
         self.refresh()
 
     def forward(self, input: Tensor) -> Tensor:
+        """Returns the layer's output, computed with the weights that the devices hold."""
         input, crossbar = self._taken(input), self.crossbar
         if crossbar.takes_products and not transforming():
             return self._forward_for_trains(input)
         return self._counted(input, self._apply_weight(input, False))
 
     def product(self, input: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
-        """`forward`, on a weight that is already read."""
+        """Returns the layer's output for a weight that has already been read."""
         raise NotImplementedError
 
     def products(self, gradient: Tensor, input: Tensor) -> Products:
-        """Returns the weight's gradient as outer products, from that of the output."""
+        """Returns the weight's gradient as outer products, given the output's gradient."""
         raise NotImplementedError
 
     def _apply_weight(self, input: Tensor, detached: bool) -> Tensor:
@@ -208,8 +217,11 @@ class MemristiveLayer(MemristiveModule):
         return self._counted(input, output)
 
     def _counted(self, input: Tensor, output: Tensor, width: int = 0) -> Tensor:
-        """Counts the reads behind an output, which has `width` values for each if not its own.
-        They served learning if a gradient comes back."""
+        """Counts the reads behind `output`, and returns it.
+
+        Each read gave `width` values, or by default one for each of the layer's outputs. The reads
+        count as learning if a gradient comes back.
+        """
         if torch.compiler.is_exporting() or torch.jit.is_tracing() or output.is_meta:
             return output
         crossbar, compiling = self.crossbar, torch.compiler.is_compiling()
@@ -233,12 +245,17 @@ class MemristiveLayer(MemristiveModule):
         return output
 
     def _taken(self, input: Any) -> Tensor:
-        """The input as a tensor. As in torch's layers, a tensor must have the layer's dtype."""
+        """Returns the input as a tensor. As in torch, a given tensor must have the layer's
+        dtype.
+        """
         return input if isinstance(input, Tensor) else as_tensor("The input", input).to(self.weight)
 
 
 def _replicas() -> int:
-    """Under DistributedDataParallel, each process counts for all, whose batches are as large."""
+    """Returns how many processes train under DistributedDataParallel, or else 1.
+
+    Each process counts the reads of all, and assumes that their batches are as large as its own.
+    """
     wrapper = getattr(DistributedDataParallel, "_active_ddp_module", None)
     return 1 if wrapper is None or not wrapper.training else wrapper.process_group.size()
 

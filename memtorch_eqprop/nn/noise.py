@@ -30,7 +30,10 @@ KNOWN = (
 
 
 def tight_headroom(model: DeviceModel) -> float:
-    """For weights that will not grow. It leaves room only for devices that fall short."""
+    """Returns the headroom for weights that will not grow.
+
+    It leaves room only for devices whose `g_max` is below the nominal one.
+    """
     return 1 + 2 * (model.spread_of("g_max") if hasattr(model, "spread_of") else 0)
 
 
@@ -109,7 +112,7 @@ def without_errors(model: nn.Module) -> nn.Module:
 
 
 class _Anew(Draws):
-    """From torch's generator, like dropout, so that seeds and checkpointing work as for that."""
+    """Draws from torch's generator, so that seeds and checkpointing work as they do for dropout."""
 
     def normal(self, name: str | int | None = None) -> Tensor:
         return torch.randn_like(self._index)
@@ -122,7 +125,7 @@ class _Anew(Draws):
 
 
 class _Errors:
-    """During a layer's forward, an attribute with errors hides each weight matrix."""
+    """Hooks that replace each weight matrix by a copy with errors, during a layer's forward."""
 
     def __init__(self, device: DeviceModel, reading: Reading, strength: float) -> None:
         self.device, self.reading, self.strength = device, reading, strength

@@ -16,7 +16,10 @@ AnyOptimizer = TypeVar("AnyOptimizer", bound=Optimizer)
 
 
 def distinct_layers(model: nn.Module) -> dict[Tensor, tuple[str, MemristiveModule]]:
-    """Returns the first layer with each weight, and its name. Any others get its crossbar."""
+    """Returns the name and the first layer for each distinct weight.
+
+    Any later layer with the same weight is given that layer's crossbar.
+    """
     layers: dict[Tensor, tuple[str, MemristiveModule]] = {}
     for name, module in model.named_modules():
         if isinstance(module, MemristiveModule):
@@ -85,8 +88,10 @@ def _check_optimizer(optimizer: Optimizer, model: nn.Module, weights: list[Tenso
 
 
 def require_plain_sgd(optimizer: Optimizer, layers: Mapping[str, MemristiveModule]) -> None:
-    """Refuses one of torch's optimizers whose steps a layer's scheme cannot send. Any other is
-    judged by each step that it takes."""
+    """Refuses a torch optimizer whose steps a layer's scheme cannot send as outer products.
+
+    An optimizer from elsewhere is not refused here. Each of its steps is checked instead.
+    """
     if not type(optimizer).__module__.startswith("torch.optim"):
         return
     for group in optimizer.param_groups:
@@ -117,8 +122,11 @@ def check_rates(rates: Mapping[Tensor, float], layers: Mapping[str, MemristiveMo
 
 
 def _refuse_averaging(model: nn.Module) -> None:
-    """Lightning's callbacks would be caught at the first use of their average, but by then the
-    training is spent. They are known by name, so that the layers need not import Lightning."""
+    """Refuses Lightning's weight-averaging callbacks before any training is wasted.
+
+    Otherwise the error would come only when the average is first used. They are recognised by name,
+    so that the layers need not import Lightning.
+    """
     for callback in getattr(getattr(model, "_trainer", None), "callbacks", ()):
         if any(kind.__name__.endswith("WeightAveraging") for kind in type(callback).__mro__):
             raise InputError(f"Remove the {type(callback).__name__} callback. {AVERAGED}")

@@ -20,19 +20,37 @@ def patches_of(
     return input.movedim(-2 * axes - 1, -axes - 1)
 
 
+def margins_of(
+    kernel: Sequence[int], padding: Sequence[int] | str, dilation: Sequence[int]
+) -> list[int]:
+    """Returns the padding before and after each axis, from the last axis to the first."""
+    if isinstance(padding, str):
+        spans = zip(kernel, dilation, strict=True)
+        totals = [(size - 1) * gap * (padding == "same") for size, gap in spans]
+    else:
+        totals = [2 * side for side in padding]
+    return [part for total in reversed(totals) for part in (total // 2, total - total // 2)]
+
+
 def of_linear(gradient: Tensor, input: Tensor) -> Products:
+    """Returns a linear layer's weight gradient as one outer product for each row of the input."""
     return Products(gradient.reshape(-1, gradient.shape[-1]), input.reshape(-1, input.shape[-1]))
 
 
 def of_convolution(gradient: Tensor, patches: Tensor, weight: Tensor, groups: int) -> Products:
-    """Each place of the output is one term for each group."""
+    """Returns a convolution's weight gradient as one outer product per output position and
+    group.
+    """
     left = gradient.movedim(1 - weight.dim(), -1).reshape(-1, len(weight) // groups)
     return Products(left, patches.reshape(-1, weight[0].numel()), groups)
 
 
 class Noted(torch.autograd.Function):
-    """Passes a layer's output on. Its weight's gradient is the sum of the products that `note`
-    finds from the output's gradient and the input, which a chip's pulse trains would carry."""
+    """Passes a layer's output on unchanged, and records outer products in the backward pass.
+
+    `note` finds them from the output's gradient and the input. They are what a chip's pulse trains
+    would carry, and their sum is the weight's gradient.
+    """
 
     @staticmethod
     def forward(
@@ -49,7 +67,7 @@ class Noted(torch.autograd.Function):
                 "Pulse trains cannot carry a gradient of a gradient, as create_graph=True asks. "
                 "Use the accumulate or the stochastic policy."
             )
-        if not _is_wanted(ctx.next_functions[1][0]):  # as when only an input's gradient is
+        if not _is_wanted(ctx.next_functions[1][0]):  # autograd may want only the input's gradient
             return gradient, None, None, None
         products = ctx.note(gradient, ctx.saved_tensors[0].to(gradient.dtype))
         return gradient, products.dense().view(ctx.shape), None, None

@@ -19,7 +19,7 @@ Place = Callable[[nn.Parameter, nn.Parameter | None], MemristiveLinear]
 
 
 def thirds(packed: Tensor | None) -> list[Any]:
-    """The query's, the key's and the value's part of a packed parameter."""
+    """Returns the query's, the key's and the value's part of a packed parameter."""
     if packed is None:
         return [None] * 3
     return [nn.Parameter(t.clone(), packed.requires_grad) for t in packed.detach().chunk(3)]

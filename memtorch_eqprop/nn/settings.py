@@ -53,19 +53,22 @@ class Configured(nn.Module):
         super().__setattr__(name, value)
 
     def _holds(self, name: str, value: Any) -> bool:
-        """Whether it is a parameter or a part, or the value that the setting has anyway."""
+        """Returns whether the name is a parameter or a submodule, or already has this value."""
         own = vars(self).get(name, self)
         same = type(own) is type(value) and isinstance(own, int | float | str) and own == value
         return same or name in self._parameters or name in self._modules
 
 
 def anything(name: str, value: Any) -> None:
-    """The check of a setting that takes any value."""
+    """Accepts any value. It is the check for a setting that needs none."""
 
 
 @functools.cache
 def _fixed(lineage: tuple[type, ...]) -> set[str]:
-    """The arguments of the package's own constructors. A subclass may do as it likes with its."""
+    """Returns the argument names of the built-in constructors among these classes.
+
+    The arguments of a user's subclass are left out, so they may be assigned freely.
+    """
     own = [base for base in lineage if base.__module__.startswith("memtorch_eqprop.")]
     names = {name for base in own for name in inspect.signature(base.__init__).parameters}  # type: ignore[misc]
     return names - {"device", "dtype"}  # which trainers note on modules for their own use

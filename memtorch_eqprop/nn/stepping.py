@@ -60,7 +60,10 @@ def run(module: Any, apply: Apply, input: Any, hx: Any = None) -> Any:
 
 
 def _checked(module: Any, state: State | None, shapes: list[Any]) -> State | None:
-    """A state of another shape could be broadcast or cut, which torch does not allow."""
+    """Returns the state, or refuses one of the wrong shape as torch does.
+
+    Such a state would otherwise be broadcast or cut.
+    """
     wanted = [tuple(shape) for shape in shapes]
     if state is not None and (found := [tuple(each.shape) for each in state]) != wanted:
         raise InputError(
@@ -72,7 +75,10 @@ def _checked(module: Any, state: State | None, shapes: list[Any]) -> State | Non
 def _sweep(
     module: Any, apply: Apply, suffix: str, rows: Tensor, sizes: list[int], state: State
 ) -> tuple[Tensor, State]:
-    """Step t has the first sizes[t] sequences. The others keep their state."""
+    """Runs one layer in one direction, and returns its outputs and its final state.
+
+    Step t advances the first `sizes[t]` sequences. The others keep their state.
+    """
     order = -1 if suffix.endswith("reverse") else 1
     outputs = []
     for driven in _biased(module, apply, "ih", suffix, rows).split(sizes)[::order]:

@@ -1,7 +1,7 @@
-"""The sweeps of a convolutional Hopfield network, and EqProp's contrast of them.
+"""The kernels that relax a convolutional Hopfield network and compare EqProp's phases.
 
-networks/convolutional.py defines both. The kernels want the channels last, and take a dense layer
-for a convolution that covers its image.
+networks/convolutional.py defines what they do. They need the channels last in memory, and treat a
+dense layer as a convolution whose kernel covers the whole image.
 """
 
 from collections.abc import Sequence
@@ -15,7 +15,7 @@ from memtorch_eqprop.ops.settings import Dynamics, numbers
 
 
 class Stack(NamedTuple):
-    """Each layer's weight, of shape (outputs, channels, height, width), and its other parts."""
+    """Each layer's weight (outputs, channels, height, width), bias, pooling size and padding."""
 
     weights: Sequence[Tensor]
     biases: Sequence[Tensor]
@@ -23,6 +23,7 @@ class Stack(NamedTuple):
     paddings: Sequence[int]
 
     def arguments(self, input: Tensor) -> tuple[Any, ...]:
+        """Returns the input and the layers as the kernels take them, with the channels last."""
         input, *weights = (t.detach().movedim(1, -1).contiguous() for t in (input, *self.weights))
         return input, weights, [bias.detach() for bias in self.biases], self.pools, self.paddings
 
@@ -35,7 +36,10 @@ def relax(
     nudge: float,
     dynamics: Dynamics,
 ) -> tuple[Tensor, Tensor]:
-    """Relaxes `states`, whose channels lie last in memory. Returns the steps and residuals."""
+    """Relaxes `states` in place, and returns each sample's steps and residual.
+
+    The channels of each state must lie last in memory.
+    """
     rows = [state.movedim(1, -1).view(len(state), -1) for state in states]
     target = None if target is None else target.contiguous()
     return native.relax_convolutional(
@@ -57,8 +61,12 @@ def contrast(
     free: Dynamics,
     nudged: Dynamics,
 ) -> tuple[Tensor, Tensor, Tensor, list[tuple[Tensor, Tensor]]]:
-    """Returns the free outputs, their residuals, the steps (2, samples) of the free and the nudged
-    phases, and how far dE/dw falls for each weight and bias, summed over the samples."""
+    """Runs EqProp's phases on one minibatch.
+
+    Returns the free outputs, their residuals, the steps (2, samples) of the free and the nudged
+    phases, and a (weight, bias) pair for each layer. That pair holds how far dE/dw falls between
+    the two phases that are compared, summed over the samples.
+    """
     output, residual, steps, falls = native.contrast_convolutional(
         *stack.arguments(input), target.contiguous(), nudge, centred, numbers(free), numbers(nudged)
     )

@@ -20,7 +20,7 @@ def _program(*_: Any) -> None:
 
 
 def send_products(crossbar: CrossbarState, products: Products) -> bool:
-    """One write by the crossbar's scheme. It sends nothing, and says so, unless all is finite."""
+    """Makes one write by the crossbar's scheme. Returns False, unsent, if a value is not finite."""
     left, right = products.left.contiguous(), products.right.contiguous()
     return bool(native.send_products(left, right, products.groups, *joined([crossbar])))
 

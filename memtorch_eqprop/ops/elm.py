@@ -13,7 +13,7 @@ from memtorch_eqprop.ops.settings import Array, Matrix
 def hear(
     signal: Tensor, sections: Tensor, controls: Tensor, smoothing: float, decimation: int
 ) -> Tensor:
-    """Cochleagrams (recordings, frames, channels) of `signal` (recordings, samples).
+    """Returns cochleagrams (recordings, frames, channels) of `signal` (recordings, samples).
 
     Each row of `sections` is b0, b1, b2, a1, a2 of one filter of the cascade, whose first two only
     shape the input. Each row of `controls` is the target and the rate of one stage of gain control.
@@ -54,7 +54,9 @@ def train_readout(
     rival: bool,
     fused: bool,
 ) -> Tensor:
-    """One write for each example. Returns its outputs from before that write."""
+    """Writes once for each example, and returns the outputs (examples, classes) before each
+    write.
+    """
     if not fused:
         return reference.train_readout(features, labels, readout, step, margin, rival)
     examples = features.contiguous(), labels.contiguous()

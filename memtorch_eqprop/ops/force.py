@@ -13,8 +13,10 @@ from memtorch_eqprop.ops.settings import Array, Flow, numbers
 def regress(
     features: Tensor, target: Tensor, inverse: Tensor, readout: Array, fused: bool
 ) -> tuple[Tensor, bool]:
-    """One update of P and one write for each row. Returns the outputs from before each write, and
-    whether every request was finite."""
+    """Runs recursive least squares, with one update of `inverse` (P) and one write for each row.
+
+    Returns the outputs from before each write, and whether every request was finite.
+    """
     if not fused:
         return reference.regress(features, target, inverse, readout)
     rows = features.contiguous(), target.contiguous()

@@ -21,7 +21,10 @@ _CUDA_LAYERS = 64  # as many as fit the parameters of a launch
 
 
 def project(input: Tensor, weight: Any, bias: Tensor) -> Tensor:
-    """`linear`, skipping zero inputs and summing in an order that threads do not change."""
+    """Returns `input @ weight.T + bias`, of shape (batch, outputs).
+
+    The kernel skips zero inputs, and its result does not depend on the number of threads.
+    """
     if not runs_natively(input, weight, bias):
         return input @ weight.T + bias
     return native.project(input.contiguous(), weight.contiguous(), bias.contiguous())

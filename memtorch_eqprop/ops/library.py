@@ -48,7 +48,10 @@ def _load() -> Kernels:
 
 
 def _load_cuda() -> Kernels:
-    """They are a library of their own, so that the CPU's load where CUDA's are absent."""
+    """Loads the CUDA kernels, and returns which kernels a GPU will run and why.
+
+    They are a separate shared library, so the package imports on a machine without CUDA.
+    """
     if KERNELS.name == "reference":
         return KERNELS
     spec = importlib.util.find_spec("memtorch_eqprop.ops._kernels")
@@ -84,7 +87,7 @@ def _serves(architecture: str, capability: tuple[int, int]) -> bool:
 
 
 def gpu_kernels(index: int) -> Kernels:
-    """What runs on one GPU, since the build may hold no code for it."""
+    """Returns which kernels this GPU runs, and why. The build may hold no code for it."""
     if CUDA_KERNELS.name == "reference":
         return CUDA_KERNELS
     major, minor = torch.cuda.get_device_capability(index)
@@ -108,7 +111,9 @@ def _has_kernels(index: int) -> bool:
 
 
 def runs_natively(*tensors: object, cuda: bool = False) -> bool:
-    """Whether an op's kernel takes these. `cuda` says that it has one for CUDA too."""
+    """Returns whether a native kernel takes these tensors. `cuda` says that the op has a CUDA
+    one.
+    """
     cuda &= CUDA_KERNELS.name != "reference"
     for t in tensors:
         if not (isinstance(t, Tensor) and t.dtype is torch.float32 and t.numel()):
@@ -119,7 +124,7 @@ def runs_natively(*tensors: object, cuda: bool = False) -> bool:
 
 
 def fake(op: str) -> Callable[[Callable[..., Any]], Any]:
-    """Registers the function that gives a native op's output shapes, if the op is loaded."""
+    """Returns a decorator that registers a native op's output shapes, if the op is loaded."""
     if KERNELS.name == "reference":
         return lambda function: function
     return torch.library.register_fake(f"memtorch_eqprop::{op}")

@@ -27,24 +27,27 @@ def _signed(x: int) -> int:
 
 
 def new_seed() -> Tensor:
-    """A seed from torch's global generator, so that `torch.manual_seed` governs it."""
+    """Returns a seed from torch's global generator, so that `torch.manual_seed` governs it."""
     return torch.randint(1 << 62, (), device="cpu")
 
 
 def fork(key: int, *streams: int) -> int:
-    """The key of a numbered stream under `key`, or of a stream under that one, and so on."""
+    """Returns the key of an independent stream of random numbers, derived from `key`.
+
+    Each number in `streams` picks a stream under the one before.
+    """
     for stream in streams:
         key = _scramble(_scramble(key) ^ stream)
     return key
 
 
 def generator(key: int, *streams: int) -> torch.Generator:
-    """A torch generator for one stream, for draws that no kernel has to repeat."""
+    """Returns a torch generator for one stream, for draws that no kernel has to repeat."""
     return torch.Generator().manual_seed(fork(key, *streams))
 
 
 def random_bits(key: int, index: Tensor) -> Tensor:
-    """32 random bits for each index, as int32. The masks make signed shifts unsigned."""
+    """Returns 32 random bits for each index, as int32. The masks make signed shifts unsigned."""
     x = index.int() + _signed(key)
     x = (x ^ (x >> 16) & 0xFFFF).mul_(0x7FEB352D).bitwise_xor_(_signed(key >> 32))
     x = (x ^ (x >> 15) & 0x1FFFF).mul_(_signed(0x846CA68B))
@@ -52,13 +55,15 @@ def random_bits(key: int, index: Tensor) -> Tensor:
 
 
 def uniform(key: int, index: Tensor) -> Tensor:
-    """Uniform in [0, 1), as float32."""
+    """Returns a float32 number from 0 to below 1 for each index."""
     return (random_bits(key, index) >> 8 & 0xFFFFFF).float() / (1 << 24)
 
 
 def normal(key: int, index: Tensor) -> Tensor:
-    """Zero mean and unit variance: a sum of eight uniform numbers. They are float64 on a device
-    that has that type."""
+    """Returns a nearly normal number of mean 0 and variance 1 for each index.
+
+    Each is a sum of eight uniform numbers. They are float64 wherever that type exists.
+    """
     total = torch.zeros_like(index, dtype=torch.int32)
     for part in range(4):
         bits = random_bits(key, 4 * index + part)

@@ -25,7 +25,11 @@ AVERAGED = (
 
 
 def _opaque(function: Callable[Arguments, Tensor]) -> Callable[Arguments, Tensor]:
-    """For a function whose result is like its first argument. Eager calls skip the dispatcher."""
+    """Returns the function wrapped as a custom op, which torch.compile does not trace into.
+
+    Its result must have the shape and dtype of its first argument. Eager calls go straight to the
+    function.
+    """
     op = torch.library.custom_op(f"memtorch_eqprop::{function.__name__}", function, mutates_args=())
     op.register_fake(lambda like, *_: like.new_empty(like.shape))
 
@@ -36,12 +40,15 @@ def _opaque(function: Callable[Arguments, Tensor]) -> Callable[Arguments, Tensor
 
 
 def trait_draws(g: Tensor, seed: Tensor) -> Draws:
-    """Returns those of a crossbar's devices, for conductances of shape (2, ...)."""
+    """Returns the random numbers behind each device's traits, for conductances of shape (2,
+    ...).
+    """
     index = torch.arange(g.numel(), device=g.device).view(-1, 2).T.reshape(g.shape)
     return Draws(fork(int(seed), 0), index)
 
 
 def drifted(g: Tensor, age: float, drift: float, spread: float, random: Draws) -> Tensor:
+    """Returns the conductances `g` after `age` seconds of drift."""
     exponent: Tensor | float = drift
     if age and drift and spread:
         exponent = drift * (1 + spread * random.normal(_DRIFT)).clamp(min=0.1).to(g.dtype)
@@ -59,13 +66,13 @@ def sense(
     resistance: float,
     g_max: float,
 ) -> Tensor:
-    """What conductances (2, ..., outputs, inputs) seem to be after drift and through wires."""
+    """Returns conductances (2, ..., outputs, inputs) as they seem after drift and through wires."""
     g = drifted(g, age, drift, drift_spread, trait_draws(g, seed))
     return (through_wires(g, tile, resistance, g_max) if resistance else g).contiguous()
 
 
 def read_key(seed: Tensor, read: Tensor, stream: int) -> int:
-    """Each process has its own, since it has its own samples."""
+    """Returns the random key of one read. It differs between processes, as their samples do."""
     shared = torch.distributed.is_available() and torch.distributed.is_initialized()
     return fork(
         known(seed), _READS, int(read), stream, torch.distributed.get_rank() if shared else 0
@@ -74,13 +81,16 @@ def read_key(seed: Tensor, read: Tensor, stream: int) -> int:
 
 @_opaque
 def read_noise(like: Tensor, seed: Tensor, read: Tensor, stream: int) -> Tensor:
-    """Unit normal numbers."""
+    """Returns normal numbers of mean 0 and deviation 1, in the shape of `like`."""
     index = torch.arange(like.numel(), device=like.device).view(like.shape)
     return normal(read_key(seed, read, stream), index).to(like.dtype)
 
 
 def refuse_if_averaged(seed: Tensor) -> None:
-    """Averaging rounds a seed to float32, which holds only one in 10^11 of them exactly."""
+    """Raises an error if weight averaging has changed the crossbar's seed.
+
+    Averaging rounds the seed to float32. Only one true seed in 10^11 fits that type exactly.
+    """
     value = 0 if seed.is_meta else known(seed)
     if value > 1 << 40 and value % (1 << value.bit_length() - 24) == 0:
         raise InputError(AVERAGED)
@@ -110,7 +120,10 @@ def check_weight(parameter: Tensor, baseline: Tensor, seed: Tensor) -> None:
 
 @_opaque
 def checked(weight: Tensor, parameter: Tensor, baseline: Tensor, seed: Tensor) -> Tensor:
-    """`check_weight` for a compiled graph, which keeps only ops whose results it uses."""
+    """Runs `check_weight` and returns a copy of `weight`.
+
+    A compiled graph keeps an op only if its result is used.
+    """
     check_weight(parameter, baseline, seed)
     return weight.clone(memory_format=torch.contiguous_format)
 

@@ -1,4 +1,4 @@
-"""The training of a resistive network, fused. networks/resistive.py defines it."""
+"""The kernel that trains a resistive network. networks/resistive.py defines what it does."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -23,11 +23,11 @@ def train_resistive(
     load: float,
     metered: bool,
 ) -> tuple[Tensor, Tensor, Tensor, Tensor, int]:
-    """Like `train_eqprop`, in volts and siemens.
+    """Trains like `train_eqprop` and returns the same results, but in volts and siemens.
 
-    A nudge of 1 injects `load` times each output's error as a current. With a load of 0, it clamps
-    the outputs instead. In place of joules, it returns each crossbar's watts, summed over the
-    samples and phases, or zeros unless it is `metered`.
+    A nudge of 1 injects a current of `load` (siemens) times each output's error. With a load of 0,
+    the outputs are clamped instead. In place of joules, it returns each crossbar's watts, summed
+    over the samples and phases. Those are zero unless `metered` is true.
     """
     output, residual, steps, watts, failed = native.train_resistive(
         sources.contiguous(),

@@ -1,4 +1,4 @@
-"""What the kernels are told. The order of the numeric fields is shared with cpp_ext."""
+"""The records that are passed to the kernels. cpp_ext relies on the order of their fields."""
 
 import functools
 from collections.abc import Sequence
@@ -12,7 +12,7 @@ MAX_KNOTS = 33
 
 
 class PulseSettings(NamedTuple):
-    """A `Memristor` and a `Programming`, which explain the fields that they share with this."""
+    """The settings of a write. `Memristor` and `Programming` explain the fields."""
 
     g_min: float
     g_max: float
@@ -55,13 +55,13 @@ class PulseSettings(NamedTuple):
 
     @functools.lru_cache(1024)  # noqa: B019 (the tuples are small)
     def numbers(self) -> tuple[float, ...]:
-        """Returns them as a native op takes them: each table comes after its length."""
+        """Returns the fields as a native op takes them, with each table after its length."""
         tables = ((len(curve), *curve) for curve in self[-2:])
         return tuple(numbers(self[:-2], *tables))
 
 
 class ReadSettings(NamedTuple):
-    """A `Reading` and a device's read noise. Zero stands for none of something."""
+    """The settings of a `Reading`, and a device's read noise. A zero turns that effect off."""
 
     input_levels: int  # on each side of zero
     input_range: float
@@ -108,6 +108,7 @@ class Products(NamedTuple):
         return (left.permute(1, 2, 0) @ right.transpose(0, 1)).flatten(0, 1)
 
     def times(self, factor: float) -> "Products":
+        """Returns the same request multiplied by `factor`."""
         return self._replace(left=factor * self.left)
 
 
@@ -135,7 +136,7 @@ class SchemeState(NamedTuple):
 
 
 class Matrix(Protocol):
-    """Weights as far as a reference needs them: a tensor, or an analog read of a crossbar."""
+    """Anything that works in `x @ matrix` and `x @ matrix.T`: a tensor, or an analog read."""
 
     @property
     def T(self) -> "Matrix": ...
@@ -157,7 +158,7 @@ class CrossbarState(NamedTuple):
     scheme: SchemeState | None = None  # unless a controller programs it
 
     def arguments(self) -> tuple[Any, ...]:
-        """As a native op takes a crossbar."""
+        """Returns the crossbar's tensors, settings and counters as a native op takes them."""
         return list(self[:5]), self.settings.numbers(), [self.seed, self.writes]
 
 
@@ -182,7 +183,10 @@ class Array(Protocol):
 
 
 def joined(crossbars: Sequence[CrossbarState]) -> list[list[Any]]:
-    """As a native op takes several crossbars, with their schemes. Any fast arrays come last."""
+    """Returns the arguments of a native op for several crossbars and their schemes.
+
+    Any fast arrays of the schemes come after the crossbars.
+    """
     schemes = [crossbar.scheme for crossbar in crossbars if crossbar.scheme]
     arrays = [*crossbars, *(scheme.fast for scheme in schemes if scheme.fast)]
     parts = zip(*(array.arguments() for array in arrays), strict=True)
@@ -234,5 +238,5 @@ class Form(IntEnum):
 
 
 def numbers(*records: tuple[float, ...]) -> list[float]:
-    """Records as a native op takes them."""
+    """Returns the fields of these records as one list of floats, for a native op."""
     return [float(field) for record in records for field in record]

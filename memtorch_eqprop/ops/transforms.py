@@ -1,4 +1,4 @@
-"""What lets code with counters, checks and native kernels run under torch.func's transforms."""
+"""Helpers that let counters, checks and native kernels run under torch.func's transforms."""
 
 import contextlib
 from collections.abc import Callable, Iterator
@@ -15,7 +15,9 @@ def transforming() -> bool:
 
 @contextlib.contextmanager
 def untransformed() -> Iterator[None]:
-    """For bookkeeping. A transform would refuse to change a tensor that it was not given."""
+    """Suspends the transforms, which would refuse a change to a counter that they were not
+    given.
+    """
     with torch._C._DisableFuncTorch():
         yield
 

@@ -1,4 +1,8 @@
-"""Keeps the host from waiting for a GPU, as it must whenever it looks at a tensor's value."""
+"""Keeps Python from waiting for a GPU.
+
+Looking at the value of a GPU tensor waits for all the work that is queued there. So the values of
+counters are remembered, and checks are put off until the end of a loop.
+"""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -10,7 +14,7 @@ from torch.utils.weak import WeakTensorKeyDictionary
 _Check = tuple[Tensor, Callable[[], None]]
 # By device, and not by thread, since a GPU's backward pass runs in a thread of its own.
 _postponed: dict[torch.device, list[_Check]] = {}
-_values = WeakTensorKeyDictionary()  # of counters on a GPU, with the version that had that value
+_values = WeakTensorKeyDictionary()  # maps a counter on a GPU to its (version, value)
 
 
 def known(counter: Tensor) -> int:
@@ -24,7 +28,7 @@ def known(counter: Tensor) -> int:
 
 
 def advance(counter: Tensor, amount: int) -> None:
-    """Adds to a counter, and keeps it `known`."""
+    """Adds to a counter in place, and remembers the new value for `known`."""
     if counter.is_cpu or counter.is_inference():
         counter.add_(amount)
         return
@@ -33,11 +37,15 @@ def advance(counter: Tensor, amount: int) -> None:
 
 
 def postponing(tensor: Tensor) -> bool:
+    """Returns whether `postponed_checks` is open on the device that holds this tensor."""
     return tensor.device in _postponed
 
 
 def if_true(flag: Tensor, action: Callable[[], None]) -> None:
-    """Warns or raises if the flag is true: at once, or else at the end of `postponed_checks`."""
+    """Calls `action`, which warns or raises, if the flag is true.
+
+    Inside `postponed_checks`, that happens at the end of the block. Otherwise it happens at once.
+    """
     if (checks := _postponed.get(flag.device)) is not None:
         checks.append((flag, action))
     elif flag:
@@ -46,7 +54,10 @@ def if_true(flag: Tensor, action: Callable[[], None]) -> None:
 
 @contextmanager
 def postponed_checks(device: torch.device) -> Iterator[None]:
-    """On any device but the CPU, all of the flags of `if_true` are fetched together afterwards."""
+    """Collects the flags of `if_true`, and fetches them together when the block ends.
+
+    On the CPU it does nothing, since looking at a value there needs no wait.
+    """
     if device.type == "cpu" or device in _postponed:
         yield
         return

@@ -16,7 +16,11 @@ LIGHT_LOSS = 0.2
 
 
 def through_wires(g: Tensor, tile: int, resistance: float, g_max: float) -> Tensor:
-    """Those other conductances, for arrays (..., outputs, inputs) that are cut into tiles."""
+    """Returns the conductances that would act on perfect wires as `g` does on resistive ones.
+
+    `g` is in siemens, has the shape (..., outputs, inputs), and is cut into tiles of side `tile`.
+    `resistance` is the ohms of one segment.
+    """
     *batch, outputs, inputs = g.shape
     height, width = min(tile, outputs), min(tile, inputs)
     # Cells that conduct nothing, at the far ends of the lines, change nothing.
@@ -30,8 +34,11 @@ def through_wires(g: Tensor, tile: int, resistance: float, g_max: float) -> Tens
 
 
 def ladders(g: Tensor) -> Tensor:
-    """Solves each line alone, as if those that it crosses were perfect. This leaves out currents
-    that pass three devices or more. Conductances are in units of a segment's."""
+    """Returns approximate effective conductances, in units of one wire segment's conductance.
+
+    Each line is solved alone, as if the lines that it crosses were perfect. This leaves out
+    currents that pass through three devices or more.
+    """
 
     def attenuation(axis: int) -> Tensor:
         cells = g.movedim(axis, 0).contiguous()
@@ -46,7 +53,10 @@ def ladders(g: Tensor) -> Tensor:
 
 
 def elimination(g: Tensor) -> Tensor:
-    """The exact solution: the same ladder along the output lines, with a matrix for each rung."""
+    """Returns the exact effective conductances, in the units of `ladders`.
+
+    It solves the same ladder along the output lines, but with a matrix for each rung.
+    """
     *batch, outputs, inputs = g.shape
     identity = torch.eye(outputs, dtype=torch.float64, device=g.device)
     segments = identity - identity.roll(1, 0).tril(-1)

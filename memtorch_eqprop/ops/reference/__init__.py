@@ -1,1 +1,1 @@
-"""Every kernel in plain torch: what the native one is tested against, and its stand-in."""
+"""The kernels in plain torch. They test the native ones, and run where those cannot."""

@@ -9,7 +9,7 @@ from memtorch_eqprop.ops.settings import Form, Matrix, Settling
 
 
 def velocity(form: Form, weight: Matrix, a: Tensor, b: Tensor, x: Tensor, nudge: float) -> Tensor:
-    """dx/dt. Unless noted, `a` is the input's current and `b` is the target."""
+    """Returns dx/dt, shaped like `x`. Unless noted, `a` is the input current and `b` the target."""
     match form:
         case Form.RATE:
             return torch.tanh(x @ weight.T + a) - x
