@@ -10,12 +10,12 @@ namespace {
 
 class Readout {
  public:
-  explicit Readout(const Sequence& s)
+  Readout(const Sequence& s, int group)
       : crossbar(s.readout, s.outputs, s.units, false, s.units, nullptr),
         s_(s),
         miss_(s_.outputs),
         zeros_(s_.outputs) {
-    if (s_.target) inverse_.emplace(s_.inverse_correlation, s_.units);
+    if (s_.target) inverse_.emplace(s_.inverse_correlation, s_.units, group);
   }
 
   void read(const float* rates, float* output) const {
@@ -62,12 +62,15 @@ class Readout {
 }  // namespace
 
 int64_t regress(const Sequence& s, const float* features) {
-  Readout readout(s);
-  Rows row(1, s.units);
+  constexpr int kGroup = 4;  // samples for each pass over P, since they are known in advance
+  Readout readout(s, kGroup);
+  Rows rows(kGroup, s.units);
   for (int64_t step = 0; step < s.steps; ++step) {
-    row.set(0, features + step * s.units);
-    readout.read(row[0], s.output + step * s.outputs);
-    if (!readout.begin_write(step, row[0], nullptr)) break;
+    for (int64_t k = 0; step % kGroup == 0 && k < kGroup && step + k < s.steps; ++k) {
+      rows.set(k, features + (step + k) * s.units);
+    }
+    readout.read(rows[step % kGroup], s.output + step * s.outputs);
+    if (!readout.begin_write(step, rows[step % kGroup], nullptr)) break;
     readout.serve();
   }
   readout.close();
@@ -77,7 +80,7 @@ int64_t regress(const Sequence& s, const float* features) {
 int64_t run_reservoir(const Sequence& s, const Reservoir& r) {
   const float gain = r.flow.gain, rate = r.flow.step_size, guide = r.flow.guide;
   const int64_t fed_back = r.flow.feedback ? s.outputs : 0, sources = r.inputs + fed_back;
-  Readout readout(s);
+  Readout readout(s, 1);
   // With a row for each sending neuron, the synapses that get a pulse together are neighbours.
   RankOneCrossbar recurrent(r.recurrent, s.units, s.units, true, r.wanted ? s.units : s.outputs,
                             r.present);

@@ -20,13 +20,14 @@ class Account {
   void note(Clock::time_point now, Clock::duration gain) {
     balance_ = std::min<Clock::duration>(balance_ + gain, kMargin);
     if (balance_ > -kMargin) return;
-    const bool again = now - resume_ < kShortestPause * 10;
+    const bool again = now - resume_ < kLongestPause / 4;
     pause_ = again ? std::min<Clock::duration>(2 * pause_, kLongestPause) : kShortestPause;
     resume_ = now + pause_, balance_ = 0ms;
   }
 
  private:
-  static constexpr Clock::duration kMargin = 2ms, kShortestPause = 10ms, kLongestPause = 1s;
+  // The margin outlasts the few time slices in which the system finds a woken thread a free core.
+  static constexpr Clock::duration kMargin = 25ms, kShortestPause = 100ms, kLongestPause = 2s;
   Clock::duration balance_{}, pause_ = kShortestPause;
   Clock::time_point resume_{};
 };

@@ -17,13 +17,15 @@ void InverseCorrelation::for_each(Visit visit) {
   }
 }
 
-InverseCorrelation::InverseCorrelation(float* matrix, int64_t size)
+InverseCorrelation::InverseCorrelation(float* matrix, int64_t size, int group)
     : matrix_(matrix),
       size_(size),
       bands_(divide_up(size, kBand)),
+      group_(group),
       triangle_(bands_ * (bands_ + 1) / 2 * kBand * kBand),
-      partial_(kShares, size),
-      downdate_(1, size),
+      partial_(group * kShares, size),
+      applied_(group, size),
+      downdates_(group, size),
       gain_(1, size) {
   for_each([&](float& p, int64_t row, int64_t column) { p = matrix[row * size + column]; });
 }
@@ -34,21 +36,32 @@ void InverseCorrelation::sweep(const float* features) {
     return std::lround(bands_ * std::sqrt(1. * share / kShares));
   };
   to_and_fro(kShares, back_, [&](int64_t share) {
-    std::fill_n(partial_[share], size_, 0.0f);
+    for (int64_t k = 0; k < group_; ++k) std::fill_n(partial_[k * kShares + share], size_, 0.0f);
     for (int64_t b = edge(share); b < edge(share + 1); ++b) {
-      simd().sweep_band(band(b), b * kBand, downdate_[0], features, partial_[share]);
+      for (int64_t k = 0; k < group_; ++k) {
+        simd().sweep_band(band(b), b * kBand, downdates_[k], features + k * gain_.stride,
+                          partial_[k * kShares + share]);
+      }
     }
   });
+  std::copy_n(downdates_[0], group_ * gain_.stride, applied_[0]);
+  std::fill_n(downdates_[0], group_ * gain_.stride, 0.0f);
 }
 
 const float* InverseCorrelation::update(const float* features) {
-  sweep(features);
-  float *gain = gain_[0], *downdate = downdate_[0];
-  std::copy_n(partial_[0], size_, gain);
+  if (turn_ == 0) sweep(features);
+  float *gain = gain_[0], *downdate = downdates_[turn_];
+  std::copy_n(partial_[turn_ * kShares], size_, gain);
   for (int share = 1; share < kShares; ++share) {
-    const float* part = partial_[share];
-    for (int64_t i = 0; i < size_; ++i) gain[i] += part[i];
+    simd().add(gain, partial_[turn_ * kShares + share], size_, gain);
   }
+  for (int64_t k = 0; k < group_; ++k) {
+    if (k == turn_) continue;
+    const float* lacking = k < turn_ ? downdates_[k] : applied_[k];
+    const float overlap = dot(lacking, features, size_);
+    for (int64_t i = 0; i < size_; ++i) gain[i] -= overlap * lacking[i];
+  }
+  turn_ = (turn_ + 1) % group_;
   const float spread = dot(gain, features, size_);
   // Only rounding can make r^T P r negative. Going on from there would make P diverge.
   const float scale = spread < 0 ? 0 : 1 / (1 + spread), root = std::sqrt(scale);
@@ -60,7 +73,7 @@ const float* InverseCorrelation::update(const float* features) {
 }
 
 void InverseCorrelation::close() {
-  sweep(gain_[0]);
+  sweep(applied_[0]);  // any features will do
   for_each([&](float p, int64_t row, int64_t column) {
     matrix_[row * size_ + column] = matrix_[column * size_ + row] = p;
   });

@@ -39,4 +39,7 @@ def assumptions(model: DeviceModel) -> list[str]:
         f"{text} --model.memristor.{fields[0]} changes that."
         for text, fields in lacking.items()
         if hasattr(model, fields[0]) and not any(getattr(model, name, None) for name in fields)
-    ] + ["Conductances do not change by themselves during training, and biases are digital."]
+    ] + [
+        "Conductances do not change by themselves during training.",
+        "Biases are digital, except in a resistive network.",
+    ]

@@ -10,6 +10,7 @@ from matplotlib.ticker import EngFormatter
 from memtorch_eqprop._files import as_cell
 from memtorch_eqprop.assessment.cases import UNAIDED
 from memtorch_eqprop.assessment.study import Case
+from memtorch_eqprop.sweeps.trial import Result
 
 NEAR, USABLE = 0.97, 0.8  # as shares of the ideal device's score
 _COLUMNS = (
@@ -27,6 +28,10 @@ _COLUMNS = (
 
 def in_units(value: float, unit: str) -> str:
     return "unknown" if math.isnan(value) else EngFormatter(unit)(float(f"{value:.2g}"))
+
+
+def _failed(result: Result) -> bool:
+    return any("failed to learn" in text for text in result.warnings)
 
 
 @dataclass
@@ -98,8 +103,10 @@ class Verdict:
             return f"The ideal device could not be compared with this one; {reached}."
         ideal = self.share(self.ideal)
         part = self.share(best) / ideal if ideal > 0 else 0
-        if any("failed to learn" in text for r in self.ideal.results for text in r.warnings):
+        if any(map(_failed, self.ideal.results)):
             how = "cannot be judged, since even an ideal one fails at this task"
+        elif all(map(_failed, best.results)):  # where one class is common, a guess scores well
+            how = "learns this task poorly"
         elif part >= NEAR:
             how = "learns this task about as well as an ideal one"
         else:

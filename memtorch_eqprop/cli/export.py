@@ -11,6 +11,7 @@ from torch import Tensor
 from memtorch_eqprop._classes import find_class
 from memtorch_eqprop._errors import InputError, check_number
 from memtorch_eqprop.crossbar.export import circuit_in, export, is_netlist
+from memtorch_eqprop.networks import Solver
 from memtorch_eqprop.runs.catalogue import TASKS
 from memtorch_eqprop.runs.failures import as_input_errors
 from memtorch_eqprop.runs.settings import Settings, gather
@@ -58,8 +59,17 @@ def run(given: argparse.Namespace) -> None:
     circuit, number = circuit_in(task), given.sample or 0
     input = _test_example(task, gather("test", [*sources, *given.flags]), number)
     export(circuit, given.output, input)
-    volts = " ".join(f"{v:.4f}" for v in circuit(input)[0].tolist())
+    settled = circuit.double().relax(input, solver=Solver(steps=10_000, tolerance=1e-7)).output
+    if (settled - circuit(input)).abs().max() > 0.01 * max(float(settled.abs().max()), 1):
+        warnings.warn(
+            f"The run's {circuit.solver.steps} steps do not settle this circuit, so its scores are "
+            "not those of the netlist. Raise model.solver.steps.",
+            stacklevel=1,
+        )
+    volts = " ".join(f"{v:.4f}" for v in settled[0].tolist())
     print(f"Saved in {given.output}, with test example {number}. Its outputs should be: {volts}")
+    if circuit.layers[0].crossbar.analog:
+        print("These have one draw of the read noise in them, which the netlist leaves out.")
 
 
 def _test_example(task: Task, settings: Settings, number: int) -> Tensor:

@@ -27,7 +27,7 @@ from memtorch_eqprop.ops.random import fork, new_seed
 from memtorch_eqprop.ops.reading import refuse_if_averaged
 from memtorch_eqprop.ops.settings import MAX_PAIRS, Count, CrossbarState, Matrix, Products
 from memtorch_eqprop.ops.transforms import transforming
-from memtorch_eqprop.ops.waiting import advance, known, postponing
+from memtorch_eqprop.ops.waiting import advance, if_true, known, postponing
 
 SETTINGS = ("memristor", "programming", "reading", "max_weight")
 _USUAL = Programming()
@@ -436,10 +436,9 @@ class Crossbar(nn.Module):
                 f"Expected shape {tuple(self.g_pos.shape)}, not {tuple(values.shape)}."
             )
         values = values.detach().to(self.g_pos)
-        # One quick pass: the sum keeps any NaN or infinity. A loop in `postponed_checks`
-        # makes this check itself.
-        if not (postponing(values) or values.sum().isfinite()):
-            raise InputError(writing.NOT_FINITE)
+        finite = values.sum().isfinite()  # one quick pass: the sum keeps any NaN or infinity
+        if_true(~finite, writing.refuse_not_finite)
+        values = values.where(finite, 0) if postponing(values) else values
         return values.contiguous()
 
     def _served(self, values: Tensor) -> Tensor:

@@ -49,6 +49,11 @@ class SingleCrossbar(Crossbar):
                 raise InputError(f"A resistive network {reason}. Leave out reading.{given[0]}.")
         super()._configure(memristor, _for_one_device(as_programming(programming)), reading, 1.0)
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "max_weight":
+            raise InputError("These weights are conductances, so their range is the memristor's.")
+        super().__setattr__(name, value)
+
     def rescale(self, max_weight: float) -> None:
         super().rescale(range_of(self.memristor)[1])
 

@@ -21,6 +21,10 @@ NOT_FINITE = (
 )
 
 
+def refuse_not_finite() -> None:
+    raise InputError(NOT_FINITE)
+
+
 def write_matrix(crossbar: "Crossbar", scheme: Any, request: Tensor) -> None:
     """Sends a dense request, which must be finite, and zero where there is no pair."""
     parts = crossbar, crossbar.memristor, scheme

@@ -55,6 +55,7 @@ def choose(
         "the layers' update schemes are of different kinds": len(kinds) > 1,
         "a resistive network's kernel has no read noise or Euler steps": resistive
         and (network.solver.method == "euler" or any(a.crossbar.analog for a in layers)),
+        "two layers share their weights": len({a.crossbar for a in layers}) < len(layers),
         "a layer has a mask, symmetry or a start state": not recurrent
         and (
             start is not None
@@ -179,7 +180,7 @@ def _conclude(rule: Any, rates: list[float], writes: int, steps: Tensor, failed:
     It raises an error if `failed` is the number of a layer, whose request was not finite.
     """
     for layer, rate in zip(rule.network.layers, rates, strict=True):
-        if rate or not layer.crossbar.takes_products:
+        if layer.weight.requires_grad and (rate or not layer.crossbar.takes_products):
             layer.crossbar.wrote(writes)
         layer.refresh()
     _count(rule, steps, 3 if rule.estimator == "centred" else 2)

@@ -1,6 +1,7 @@
 """The training loop: a rule, a loss and an optimizer, on many minibatches."""
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -69,7 +70,9 @@ def train(
         return Trained(*kernel(batch_size))
 
     step = partial(_step, optimizer if rates is None else rates, layers)
-    with postponed_checks(input.device):
+    # The hook of `in_situ` must look at the weights, to tell whether they have been written.
+    hooked = getattr(optimizer, "_optimizer_step_post_hooks", None)
+    with nullcontext() if hooked else postponed_checks(input.device):
         return _loop(rule, input, target, batch_size, parameters, step, loss, start, shared)
 
 
@@ -170,8 +173,9 @@ def _step(
         optimizer.step()
         optimizer.zero_grad()
         for name, layer in layers.items():
-            with naming(name):
-                layer.write()
+            if layer.weight in gradients:
+                with naming(name):
+                    layer.write()
         return
     # Requested directly, a small change is not rounded away in the parameter.
     for name, layer in layers.items():

@@ -13,11 +13,10 @@ from memtorch_eqprop.crossbar.programming import as_programming
 from memtorch_eqprop.crossbar.reading import as_reading
 from memtorch_eqprop.networks.base import EnergyNetwork
 from memtorch_eqprop.networks.hopfield import HopfieldNetwork
-from memtorch_eqprop.networks.resistive import ResistiveNetwork
 from memtorch_eqprop.networks.solver import Solver
 from memtorch_eqprop.nn.module import MemristiveModule
 
-NETWORKS = {"resistive": path_of(ResistiveNetwork)}
+NETWORKS = {"resistive": "memtorch_eqprop.ResistiveNetwork"}
 # What a task hands to a network, besides its sizes.
 OPTIONS = tuple(inspect.signature(HopfieldNetwork).parameters)[1:]
 _MEANINGS: dict[str, Any] = {"programming": as_programming, "reading": as_reading}

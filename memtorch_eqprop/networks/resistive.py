@@ -155,7 +155,11 @@ class ResistiveNetwork(EnergyNetwork):
             if start is None:  # a nudge is set by the error at the free equilibrium
                 start = self.settle(input, synapses, solver).states
         if self._redefined():
-            return super().settle(input, synapses, solver, start, target, nudge)
+            found = super().settle(input, synapses, solver, start, target, nudge)
+            self._meter(sources, synapses[: top + 1], found.states)
+            return found
+        if start is not None and len(start) <= top:
+            raise InputError(f"start has {len(start)} states for {top + 1} layers. Give one each.")
         states, bounds = self.initial_states(sources), self.bounds()
         for state, given in zip(states, start or (), strict=False):
             state.copy_(check_batch("A start state", given, state.shape[1], len(input)))
@@ -181,10 +185,7 @@ class ResistiveNetwork(EnergyNetwork):
             return mean.clamp(*bounds[layer])
 
         steps, residual = iterate(moved, states, self.dynamics(solver))
-        if self.layers[0].crossbar.reading.voltage:
-            for layer, watts in zip(self.layers, _heat(sources, g, states), strict=True):
-                meter = layer.crossbar.read_energy
-                add_to(meter, layer.crossbar.reading.duration * watts.sum().to(meter))
+        self._meter(sources, g, states)
         residual = residual / self.state_unit
         return Relaxation(self._completed(states), steps, residual, solver.report(residual))
 
@@ -227,7 +228,7 @@ class ResistiveNetwork(EnergyNetwork):
 
     def measure(self, input: Tensor, states: Sequence[Tensor]) -> dict[str, Tensor]:
         """Returns each sample's dissipated watts in these states, under the name "power"."""
-        return {"power": 2 * self.energy(input, self.read(), states)}
+        return {"power": _heat(self.sources(input), self.read()[: len(self.layers)], states).sum(0)}
 
     @torch.no_grad()
     @takes_arrays
@@ -267,6 +268,12 @@ class ResistiveNetwork(EnergyNetwork):
 
     def _cost(self, output: Tensor, start: Sequence[Tensor], target: Tensor) -> Tensor:
         return output * (start[-1] / self.state_unit - target)  # a constant current's energy
+
+    def _meter(self, sources: Tensor, g: Sequence[Tensor], states: Sequence[Tensor]) -> None:
+        if self.layers[0].crossbar.reading.voltage:
+            for layer, watts in zip(self.layers, _heat(sources, g, states), strict=True):
+                meter = layer.crossbar.read_energy
+                add_to(meter, layer.crossbar.reading.duration * watts.sum().to(meter))
 
     def _held(self, start: Sequence[Tensor], target: Tensor | None, nudge: float) -> Tensor | None:
         if target is None or self.nudging == "current":

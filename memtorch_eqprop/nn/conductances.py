@@ -37,13 +37,13 @@ class Conductances(MemristiveModule):
         memristor = as_memristor(memristor)
         start = _drawn(torch.empty(above, below), memristor, init_scale)
         super().__init__(SingleCrossbar(start, memristor, programming, reading))
-        self.init_scale = init_scale
+        self._share = init_scale
 
     @property
     def load(self) -> float:
         """The expected total siemens between one node above and all those below, in a new layer."""
         low, high = range_of(self.crossbar.memristor)
-        return self.weight.shape[1] * (low + self.init_scale * (high - low) / 2)
+        return self.weight.shape[1] * (low + self._share * (high - low) / 2)
 
     @property
     def rate_unit(self) -> float:
@@ -55,7 +55,7 @@ class Conductances(MemristiveModule):
         return (1 if self.crossbar.driven else 10) * self.load**2 / self.weight.shape[1]
 
     def check_rate(self, rate: float) -> None:
-        if rate > self.crossbar.max_weight / 10:
+        if rate > max(self.crossbar.max_weight / 10, 10 * self.rate_unit):
             warnings.warn(
                 f"A learning rate of {rate:g} is far too high for weights in siemens. For SGD, "
                 "multiply it by each layer's rate_unit. For Adam, give the siemens of one step, "
@@ -66,7 +66,7 @@ class Conductances(MemristiveModule):
     def reset_parameters(self) -> None:
         """Makes this a new layer, on new devices that have had no pulse."""
         blank = torch.empty_like(self.weight)
-        self.crossbar.renew(_drawn(blank, self.crossbar.memristor, self.init_scale))
+        self.crossbar.renew(_drawn(blank, self.crossbar.memristor, self._share))
         self.refresh()
 
     def extra_repr(self) -> str:

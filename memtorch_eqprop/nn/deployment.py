@@ -135,6 +135,8 @@ def rewrite(
     """Gives these crossbars of the model new devices that hold the weights."""
     if headroom is not None:
         check_number("headroom", headroom, positive=True)
+        if not all(crossbar.paired for crossbar in weights):
+            warnings.warn("headroom has no effect on a resistive network.", stacklevel=3)
     for crossbar, weight in weights.items():
         device = as_memristor(settings.get("memristor", crossbar.memristor))
         limit = (headroom or tight_headroom(device)) * float(weight.abs().max())

@@ -142,9 +142,12 @@ class Settings:
     def _choose(self, part: str, path: str | None, source: str) -> None:
         """Sets the class of a part of the run. None stands for the built-in class.
 
-        A new class of device or scheme starts without the fields of the previous one.
+        A new class of device or scheme starts without the fields of the previous one, and so does
+        a network that replaces a built-in one.
         """
-        if part in _WORDS and (path is None or path != self.classes.get(part)):
+        before = self.classes.get(part, "")
+        built_in_network = part == "model.network" and before.startswith(_PACKAGE)
+        if (part in _WORDS or built_in_network) and path != before:
             for key in [key for key in self.values if key.startswith(f"{part}.")]:
                 del self.values[key], self.sources[key]
         self.classes.pop(part, None)

@@ -13,7 +13,7 @@ from memtorch_eqprop.crossbar.reading import EXACT, Reading, as_reading
 from memtorch_eqprop.devices import DeviceModel
 from memtorch_eqprop.drawing import figures, regression
 from memtorch_eqprop.learning.eqprop import EqProp, Estimator
-from memtorch_eqprop.networks import Solver
+from memtorch_eqprop.networks import ResistiveNetwork, Solver
 from memtorch_eqprop.networks.solver import as_solver
 from memtorch_eqprop.tasks.supervised import SupervisedTask, dense_network
 from memtorch_eqprop.tasks.task import each
@@ -86,8 +86,9 @@ class TablePredictor(SupervisedTask):
         rule = EqProp(built, estimator=estimator, nudge=nudge, nudged_steps=nudged_steps)
         self.assemble(rule, (inputs,), classes or 1, learning_rate, decay, loss)
         self.classes = classes
+        clipped = clip_output and not isinstance(built, ResistiveNetwork)
         # The output that stands for the mean, and for one standard deviation more.
-        self.centre, self.amplitude = (0.5, 1 / 6) if clip_output else (0.0, 1.0)
+        self.centre, self.amplitude = (0.5, 1 / 6) if clipped else (0.0, 1.0)
         self._scored: list[Tensor] = []
 
     def forward(self, inputs: Tensor) -> Tensor:

@@ -126,12 +126,12 @@ def _for_eqprop(task: SupervisedTask, batch: Any, optimizer_rate: float | None) 
     def scaled(word: str, factor: float) -> Point:
         return implied | {key: factor * value for key, value in implied.items() if word in key}
 
-    reach = "weight"
+    rate, reach = "optimizer.lr" if optimizer_rate else "rate", "weight"
     if isinstance(network := task.rule.network, ResistiveNetwork):
         reach = "gain"  # a low on/off ratio leaves small signals, which need more of it
         add("model.network.gain", network.gain, network.gain, down=2, up=5)
         add("model.init_scale", given["init_scale"], 0.2, down=2, up=3, most=1)
-    varied = [scaled("rate", 1 / 3), scaled("rate", 2), scaled(reach, 2), scaled(reach, 0.6)]
+    varied = [scaled(rate, 1 / 3), scaled(rate, 2), scaled(reach, 2), scaled(reach, 0.6)]
     takes = inspect.signature(type(task.rule.network)).parameters
     if not any(argument.kind is argument.VAR_KEYWORD for argument in takes.values()):
         idle = tuple(f"model.{name}" for name in ("max_weight", "clip_output") if name not in takes)

@@ -118,6 +118,15 @@ def test_bad_input_is_refused_before_any_trial(refused, arguments, message):
     assert not list(Path().glob("out/*"))
 
 
+def test_a_device_that_only_guesses_the_common_class_is_not_praised():
+    guessing = case("accumulate", 0.8, 0.8, 0.8)
+    for result in guessing.results:
+        result.warnings.append("This run failed to learn well")
+    ideal, improved = case("ideal", 1, 0.95, 0.95), {"bend": None, "noise": None}
+    verdict = Verdict({"accumulate": guessing}, ideal, "accumulate", improved, {})
+    assert "learns this task poorly" in verdict.sentences(0)[0]
+
+
 def test_it_writes_over_nothing_else(refused):
     Path("results.csv").write_text("mine")
     assert "would replace" in refused("assess", "pcmo", "--output=.")

@@ -57,3 +57,9 @@ def test_an_export_that_cannot_be_is_refused(cli, refused, table):
     assert "--model.hidden" in refused(*resistive, "--output=a.cir", "--model.hidden=[3]")
     assert "Did you mean 'resistive'" in refused("fit", *table[:-1], "--model.network=resistiv")
     assert not list(Path().glob("a.*"))
+
+
+def test_another_network_does_not_inherit_the_recipes_gain(cli):
+    flags = tiny_recipes(Path())["mnist-resistive"]
+    run = cli("fit", *flags, "--model.network=memtorch_eqprop.HopfieldNetwork")
+    assert "test/power" not in run.metrics and "test/accuracy" in run.metrics

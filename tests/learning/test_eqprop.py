@@ -120,3 +120,14 @@ def test_memory_is_flat_over_batches_and_steps():
     before = megabytes_after(20, 3)
     assert megabytes_after(150, 3) - before < 30  # one kept weight matrix a batch would add 90
     assert megabytes_after(1, 1000) - before < 30  # one kept state a step would add 130
+
+
+def test_tied_layers_get_the_update_of_both():
+    ours = EqProp(HopfieldNetwork([6, 6, 6], memristor="ideal"))
+    ours.network.layers[1].weight = ours.network.layers[0].weight
+    theirs, x, target = copy.deepcopy(ours), torch.rand(5, 6), torch.rand(5, 6)
+    ours.train_sgd(x, target, batch_size=5, rate=0.1)
+    optimizer = in_situ(torch.optim.SGD(theirs.parameters(), 0.1), theirs)
+    (theirs(x, loss_scale=1) - target).square().sum().div(10).backward()
+    optimizer.step()
+    torch.testing.assert_close(list(ours.parameters()), list(theirs.parameters()))

@@ -132,13 +132,16 @@ def test_a_subclass_is_obeyed():
 
     x, solver = torch.randn(4, 5), Solver(steps=300, tolerance=1e-5)
     for nudging in ("current", "voltage"):
-        plain = ResistiveNetwork([5, 8, 2], solver=solver, nudging=nudging)
+        plain = ResistiveNetwork(
+            [5, 8, 2], solver=solver, nudging=nudging, reading=Reading(voltage=0.1)
+        )
         same, leaky = copy.deepcopy(plain), copy.deepcopy(plain)
         same.__class__, leaky.__class__ = Same, Leaky
         for network in (plain, same):
             (EqProp(network)(x) - 1).square().mean().backward()
         for a, b in zip(plain.parameters(), same.parameters(), strict=True):
             assert (a.grad - b.grad).norm() < 0.01 * a.grad.norm()
+    assert usage(same).read_energy == pytest.approx(usage(plain).read_energy, rel=1e-3, abs=0)
     assert leaky(x).norm() < 0.5 * plain(x).norm()
     with pytest.raises(InputError, match="energy of its own"):
         leaky.netlist(x[0])
