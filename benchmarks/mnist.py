@@ -12,7 +12,7 @@ import torch
 
 from benchmarks import eager_hopfield, ebl
 from benchmarks.commands import PROGRAM
-from benchmarks.race import race
+from benchmarks.race import Contender, race
 from memtorch_eqprop.crossbar.programming import SCHEMES
 from memtorch_eqprop.data.locations import data_root
 from memtorch_eqprop.data.mnist import load_mnist
@@ -59,7 +59,7 @@ def _beside_eager(setting: eager_hopfield.Setting, recipe: str, flags: str, repe
     torch.manual_seed(0)
     eager = partial(eager_hopfield.run, setting, x, train.labels, test_x, test.labels)
     ours = partial(through_cli, recipe, *flags.split())
-    contenders = {
+    contenders: dict[str, Contender] = {
         "Eager PyTorch, float": eager,
         "`ideal`": partial(ours, "--model.memristor=ideal"),
         "`tbfe`, 10% spread": ours,

@@ -28,7 +28,9 @@ def refuse_not_finite() -> None:
 def write_matrix(crossbar: "Crossbar", scheme: Any, request: Tensor) -> None:
     """Sends a dense request, which must be finite, and zero where there is no pair."""
     parts = crossbar, crossbar.memristor, scheme
-    if dispatch.fuses("programming", parts, request, crossbar.g_pos, cuda=True):
+    # A scheme that takes products gets a matrix only on ideal devices, which need no scheme.
+    natively = dispatch.fuses("programming", parts, request, crossbar.g_pos, cuda=True)
+    if natively and not scheme.takes_products:
         before = None if request.is_cpu else crossbar.pulses.sum(0)
         native.program(crossbar.state(scheme.programming), request)
         if before is not None:  # the CUDA kernel keeps no tally

@@ -182,7 +182,7 @@ class ResistiveNetwork(EnergyNetwork):
             mean = current / totals[layer]
             if solver.method == "euler":
                 mean = volts[layer].lerp(mean, solver.step_size)
-            return mean.clamp(*bounds[layer])
+            return mean.clamp(*bounds[layer])  # type: ignore[arg-type]
 
         steps, residual = iterate(moved, states, self.dynamics(solver))
         self._meter(sources, g, states)

@@ -200,3 +200,10 @@ def test_the_fast_array_is_read_through_the_converters():
     coarse.reading = Reading(output_bits=2)
     asked = requests(5, 5, 6, size=0.002)
     assert not served(plain, asked).scheme.memory.equal(served(coarse, asked).scheme.memory)
+
+
+@pytest.mark.filterwarnings("ignore:.*no effect")
+def test_an_ideal_device_takes_a_matrix_whatever_the_scheme():
+    crossbar = Crossbar(torch.zeros(2, 3), "ideal", "pulse-trains")
+    crossbar.program(change := torch.randn(2, 3))
+    assert crossbar.weight().equal(change)
