@@ -55,18 +55,32 @@ nav:
       - cli.md
   - Devices and chips:
       - devices.md
+      - pulse-response.md
+      - programming.md
       - chip.md
+      - tiki-taka.md
       - reading.md
+      - costs.md
   - In your own code:
       - layers.md
       - deployment.md
       - extending.md
-  - Networks and rules:
+  - Equilibrium propagation:
       - eqprop.md
       - resistive.md
+  - Memories:
       - memories.md
+      - patterns.md
+      - equilibria.md
+      - oscillators.md
+  - Reservoirs:
       - force.md
+      - full-force.md
+      - force-data.md
+  - Extreme learning machine:
       - elm.md
+      - elm-recipes.md
+      - recordings.md
   - Evidence:
       - results.md
       - speed.md

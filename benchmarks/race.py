@@ -1,5 +1,6 @@
 """Times contenders in turns, so that a machine that slows down slows them all."""
 
+import time
 from collections.abc import Callable, Mapping
 from statistics import median
 
@@ -12,16 +13,21 @@ Contender = Callable[[], tuple[float, float]]
 
 def race(title: str, score: str, contenders: Mapping[str, Contender], repeats: int) -> str:
     """A Markdown table of medians. The first contender is the baseline."""
-    turns = [{name: run() for name, run in contenders.items()} for _ in range(repeats)]
+    turns = [{name: _after_a_rest(run) for name, run in contenders.items()} for _ in range(repeats)]
     seconds = {name: median(turn[name][0] for turn in turns) for name in contenders}
     baseline = next(iter(seconds.values()))
     rows = [
-        f"| {name} | {time:.3g} | {baseline / time:.1f}x | {time / baseline:.2f}x "
+        f"| {name} | {own:.3g} | {baseline / own:.1f}x | {own / baseline:.2f}x "
         f"| {turns[-1][name][1]:.4g} |"
-        for name, time in seconds.items()
+        for name, own in seconds.items()
     ]
     header = [f"| {title} | Seconds | Speed | Time | {score} |", "| --- " * 5 + "|"]
     return "\n".join(header + rows)
+
+
+def _after_a_rest(run: Contender) -> tuple[float, float]:
+    time.sleep(0.5)  # the last contender's idle threads spin for a while, and would take a core
+    return run()
 
 
 def on_one_thread(contender: Contender) -> Contender:
