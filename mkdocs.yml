@@ -32,6 +32,7 @@ plugins:
           paths: [.]
           options:
             docstring_options: {warnings: false}  # one entry may describe several arguments
+            extensions: [docs/site/doctests.py]
             heading_level: 2
             inherited_members: false
             filters: ["!^_", "!^(extra_repr|[gs]et_extra_state|on_.*|.*_step|.*_dataloader)$"]
