@@ -64,7 +64,7 @@ def choose(
     }
     reason = next((text for text, applies in obstacles.items() if applies), None)
     reason = reason or (
-        network.beyond_kernels(network.solver) if kernel is _convolutional else None
+        network._beyond_kernels(network.solver) if kernel is _convolutional else None
     )
     layered = kernel in (_layered, _resistive)
     like = next(rule.parameters())
@@ -115,7 +115,7 @@ def _layered(rule: Any, input: Tensor, target: Tensor, rates: list[float], size:
 def _resistive(rule: Any, input: Tensor, target: Tensor, rates: list[float], size: int) -> Result:
     """Trains a `ResistiveNetwork` in one native call. The kernel works in volts and siemens."""
     network, unit = rule.network, rule.network.state_unit
-    network.check_voltage(sources := network.sources(input))
+    network._check_voltage(sources := network.sources(input))
     check_batch("The target", target, network.sizes[-1], len(input))
     nudges, arrays = rule._nudges(-(-len(input) // size)), [a.crossbar for a in network.layers]
     output, residual, steps, watts, failed = train_resistive(
@@ -155,7 +155,9 @@ def _convolutional(
             synapses = [
                 t for layer in network.layers for t in (layer.crossbar.weight(), layer.bias)
             ]
-            *free, falls = contrast(images, network.stack(synapses), goals, nudge, centred, *phases)
+            *free, falls = contrast(
+                images, network._stack(synapses), goals, nudge, centred, *phases
+            )
             results.append(free)
             for number, (layer, (weight, bias)) in enumerate(
                 zip(network.layers, falls, strict=True)

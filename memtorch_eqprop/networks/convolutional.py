@@ -133,10 +133,10 @@ class ConvHopfieldNetwork(LayeredNetwork):
         if target is not None:
             target = check_batch("The target", target, self.shapes[-1][0], len(input)).to(input)
         if dispatch.fuses(
-            "relaxation", [self], input, *synapses, unless=self.beyond_kernels(solver)
+            "relaxation", [self], input, *synapses, unless=self._beyond_kernels(solver)
         ):
             phase = target, nudge, self.dynamics(solver)
-            steps, residual = native.relax(input, self.stack(synapses), states, *phase)
+            steps, residual = native.relax(input, self._stack(synapses), states, *phase)
             return Relaxation(tuple(states), steps, residual, solver.report(residual))
         links = [
             _Link(self, number, weight, bias)
@@ -147,14 +147,14 @@ class ConvHopfieldNetwork(LayeredNetwork):
         steps, residual = relax_layers(drive, links[1:], states, target, nudge, dynamics, downwards)
         return Relaxation(tuple(states), steps, residual, solver.report(residual))
 
-    def beyond_kernels(self, solver: Solver) -> str | None:
+    def _beyond_kernels(self, solver: Solver) -> str | None:
         """Returns the reason why the native kernels cannot relax it, or None if they can."""
         if solver.method == "euler" or any(layer.crossbar.analog for layer in self.layers):
             return "convolutions have no kernel for Euler steps, read noise or converters"
         dense = sum(layer.weight.numel() for layer in self.layers if layer.weight.dim() == 2)
         return "torch is quicker on dense layers this large" if dense > _MOST_DENSE else None
 
-    def stack(self, synapses: Sequence[Tensor]) -> native.Stack:
+    def _stack(self, synapses: Sequence[Tensor]) -> native.Stack:
         """Returns the layers as the kernels take them."""
         weights, pools, paddings = [], [], []
         for weight, below in zip(synapses[::2], self.shapes, strict=False):

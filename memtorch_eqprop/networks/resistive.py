@@ -149,7 +149,7 @@ class ResistiveNetwork(EnergyNetwork):
         nudge: float = 0.0,
     ) -> Relaxation:
         sources, top = self.sources(input), len(self.layers) - 1
-        self.check_voltage(sources)
+        self._check_voltage(sources)
         if target is not None:
             target = check_batch("The target", target, self.sizes[-1], len(input)).to(sources)
             if start is None:  # a nudge is set by the error at the free equilibrium
@@ -244,7 +244,7 @@ class ResistiveNetwork(EnergyNetwork):
                 f"A netlist takes one sample of {self.sizes[0]} inputs, not {tuple(input.shape)}."
             )
         sources = self.sources(input.reshape(1, -1).to(self.layers[0].weight.device))
-        self.check_voltage(sources)
+        self._check_voltage(sources)
         conductances = [layer.crossbar.sensed() for layer in self.layers]
         positive = [positive_nodes(nodes) for nodes in self.sizes[1:-1]]
         return netlist(sources[0], conductances, positive, 1 / self.state_unit)
@@ -256,7 +256,7 @@ class ResistiveNetwork(EnergyNetwork):
         """
         return [Wiring(layer.crossbar, clamped=True) for layer in self.layers]
 
-    def check_voltage(self, sources: Tensor) -> None:
+    def _check_voltage(self, sources: Tensor) -> None:
         """Warns if an input node's voltage is high enough to program the devices."""
         model = self.layers[0].crossbar.memristor
         if not model.ideal and len(sources):

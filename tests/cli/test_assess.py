@@ -123,7 +123,8 @@ def test_a_device_that_only_guesses_the_common_class_is_not_praised():
     for result in guessing.results:
         result.warnings.append("This run failed to learn well")
     ideal, improved = case("ideal", 1, 0.95, 0.95), {"bend": None, "noise": None}
-    verdict = Verdict({"accumulate": guessing}, ideal, "accumulate", improved, {})
+    schemes = dict.fromkeys(cases.HELP, guessing)
+    verdict = Verdict(schemes, ideal, "accumulate", improved, {})
     assert "learns this task poorly" in verdict.sentences(0)[0]
 
 

@@ -144,5 +144,5 @@ def test_an_export_rebuilds_the_weights_and_the_pulse_count(tmp_path):
     for r in rows[:24]:
         held = float(r["gain"]) * (float(r["g_pos"]) - float(r["g_neg"]))
         assert held == pytest.approx(weight[int(r["output"]), int(r["input"])].item(), abs=1e-5)
-    with pytest.raises(ValueError, match=r"\.csv or \.npz"):
+    with pytest.raises(ValueError, match=r"\.csv, \.npz or \.cir"):
         export(model, tmp_path / "chip.txt")
