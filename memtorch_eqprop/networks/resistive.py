@@ -292,10 +292,13 @@ def positive_nodes(nodes: int) -> int:
 def usual_gain(nodes: Sequence[int]) -> float:
     """Returns the default gain of the output amplifiers, for layers with these numbers of nodes.
 
-    A node averages its n neighbours, which shrinks a signal by about sqrt(n). The factor 0.15 was
-    found by trial.
+    A node averages its n neighbours, which shrinks a signal by about sqrt(n). Below a gain of about
+    five times the last hidden layer's sqrt(n), a network with few inputs learns little but a linear
+    function. Both factors were found by trial on validation data.
     """
-    return math.sqrt(nodes[0]) * math.prod(0.15 * math.sqrt(count) for count in nodes[1:-1])
+    hidden = [math.sqrt(count) for count in nodes[1:-1]]
+    gain = math.sqrt(nodes[0]) * math.prod(0.15 * root for root in hidden)
+    return max(gain, 5 * hidden[-1]) if hidden else gain
 
 
 def _heat(sources: Tensor, g: Sequence[Tensor], states: Sequence[Tensor]) -> Tensor:

@@ -39,7 +39,7 @@ def test_tune_searches_the_gain(table, capsys):
 
 @pytest.mark.skipif(not shutil.which("ngspice"), reason="install ngspice")
 def test_the_netlist_gives_the_printed_outputs(cli, table, capsys):
-    run = cli("fit", *table)
+    run = cli("fit", *table, "--model.hidden=[16]")  # so that the diodes leave some nodes free
     main(["export", f"--ckpt_path={run.checkpoint}", "--output=network.cir", "--sample=1"])
     ours = list(map(float, capsys.readouterr().out.rpartition(":")[2].split()))
     printed = subprocess.check_output(["ngspice", "-b", "network.cir"], text=True)

@@ -118,7 +118,7 @@ def test_the_kernel_agrees_with_the_definition(sizes, given, estimator):
     [
         *({"programming": scheme} for scheme in SCHEMES if scheme != "threshold"),
         {"nudging": "voltage"},
-        {"memristor": Memristor.preset("tbfe", parallel=2, read_noise=0.01)},
+        {"memristor": Memristor.preset("tbfe", parallel=2, read_noise=0.01), "gain": 3},
     ],
 )
 def test_it_learns_what_no_line_separates(given):
