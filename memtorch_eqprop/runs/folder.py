@@ -20,7 +20,10 @@ from memtorch_eqprop._files import replacing, write_text
 from memtorch_eqprop.crossbar.report import Usage
 from memtorch_eqprop.drawing.figures import wear
 from memtorch_eqprop.runs.saving import LastCheckpoint
+from memtorch_eqprop.tasks.supervised import SupervisedTask
 from memtorch_eqprop.tasks.task import Task
+
+AT_REST = 0.02  # above this mean residual, the summary says that the score is of a moving network
 
 
 def new_folder(parent: Path) -> Path:
@@ -88,6 +91,12 @@ class RunFolder:
             if key.startswith(f"{split}/")
             and key.split("/")[1] not in ("error", "cost", "residual")
         }
+        residual = self.metrics.get(f"{split}/residual", 0)
+        if isinstance(task, SupervisedTask) and residual > AT_REST:
+            rows["not at rest"] = (
+                f"the outputs were read at a mean residual of {residual:.2g}; with more "
+                "--model.solver.steps, the score may differ"
+            )
         rows |= spent.rows()
         if reasons:
             rows["general path"] = "; ".join(f"{work}, as {why}" for why, work in reasons.items())

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import torch
 import yaml
-from helpers import assert_same_state, python
+from helpers import assert_same_state, python, tiny_recipes
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from memtorch_eqprop import Memristor, usage
@@ -128,3 +128,10 @@ def test_every_model_and_data_flag_changes_the_result(cli, toy):
         state = cli("fit", *base, *rates, f"--{flag}").state
         name = "rule.network.layers.0.bias"
         assert state[name].tolist() != usual[name].tolist(), flag
+
+
+def test_the_summary_says_when_the_outputs_were_read_before_rest(cli):
+    flags = tiny_recipes(Path())["mnist-conv"]
+    early, late = (cli("fit", *flags, f"--model.solver.steps={steps}") for steps in (1, 200))
+    assert f"mean residual of {early.metrics['test/residual']:.2g}" in early.printed.out
+    assert late.metrics["test/residual"] < 0.001 and "not at rest" not in late.printed.out
