@@ -1,6 +1,5 @@
 """Reading text as people save it, and writing files that are never left half done."""
 
-import codecs
 import csv
 import io
 import os
@@ -12,6 +11,7 @@ from typing import IO, Any
 
 import yaml
 
+from memtorch_eqprop._encodings import decode_text
 from memtorch_eqprop._errors import InputError
 
 MEGABYTE = 1 << 20
@@ -33,22 +33,7 @@ def read_text(path: Path, limit: int) -> str:
 
     The file may be in UTF-8, UTF-16, UTF-32 or a code page, and at most `limit` bytes long.
     """
-    data = read_bytes(path, limit)
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif 0 in data[:2]:
-        encoding = "utf-16-le" if data[0] else "utf-16-be"
-    else:
-        encoding = "utf-8-sig"
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError:
-        # Code pages differ only in letters that no number or keyword contains.
-        text = data.decode("cp1252", errors="replace")
-    if "\0" in text:
-        raise InputError(f"{path} is not a text file. Save it as UTF-8 text.")
+    text = decode_text(read_bytes(path, limit), path)
     text = text.replace("\r\n", "\n").replace("\r", "\n").removesuffix("\x1a")
     return text.replace("\N{NO-BREAK SPACE}", " ").replace("\N{MINUS SIGN}", "-")
 
@@ -128,9 +113,14 @@ def as_cell(text: str) -> str:
     return "'" * risky + text
 
 
+def legible(text: str) -> str:
+    """Returns the text with each byte of a file name that is not UTF-8 spelt out, as in \\xe9."""
+    return re.sub("[\udc80-\udcff]", lambda byte: f"\\x{ord(byte[0]) & 0xFF:02x}", text)
+
+
 def write_text(path: Path, text: str) -> None:
     with replacing(path) as file:
-        file.write(text.encode())
+        file.write(legible(text).encode(errors="backslashreplace"))
 
 
 def write_csv(path: Path, rows: Iterable[Iterable[object]]) -> None:
