@@ -5,27 +5,30 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
 from memtorch_eqprop._errors import InputError, suggest
 from memtorch_eqprop.formats.tables.archives import read_archive
 from memtorch_eqprop.formats.tables.cells import MAX_CELLS, Row, Sheet, number, read_sheets
+from memtorch_eqprop.formats.tables.names import name_key
 
 _EMPTY = re.compile(r"|\?|nan|#?n/?a|<na>|null|#(div/0|value|ref|num)!", re.IGNORECASE)
+_NO_TEXT = re.compile(r"|\?|nan|NaN|<NA>|#N/A|#(DIV/0|VALUE|REF|NUM)!")
 _NO_NUMBER = re.compile(r"none|missing|n\.a\.|[-.\u2013\u2014]+", re.IGNORECASE)  # or else a label
 _SYMBOL = re.compile(r"(?<![^-+])[$€£¥] ?| ?[$€£¥%]$")
 _SUMMARY = re.compile(r"(grand )?(totals?|sum|mean|average):?", re.IGNORECASE)
 _DECIMAL = "Add --data.decimal point or --data.decimal comma."
 
 
-class Records(NamedTuple):
+@dataclass
+class Records:
     """A table as text.
 
     Attributes:
-        columns: The cells of each column, by its name.
+        columns: The cells of each column as they are written, by its name.
         lines: Where each row is in the file, counted from 1.
         named: Whether the file names its columns. If not, they are "column 1" and so on.
         notes: What was skipped or assumed, as sentences.
@@ -36,14 +39,20 @@ class Records(NamedTuple):
     lines: list[int]
     named: bool
     notes: list[str]
+    _by_key: dict[str, list[str]] = field(default_factory=dict, init=False, repr=False)
 
     def find(self, name: str) -> str | None:
         """Returns the table's own name for this column, or None if it has no such column.
 
-        Case and spacing are ignored, if only one column then matches.
+        A name that looks alike counts, whatever its spacing, if only one column has such a name.
         """
-        alike = [own for own in self.columns if _plain(own) == _plain(name)]
-        return name if name in self.columns else alike[0] if len(alike) == 1 else None
+        if name in self.columns:
+            return name
+        if not self._by_key:
+            for own in self.columns:
+                self._by_key.setdefault(_plain(own), []).append(own)
+        alike = self._by_key.get(_plain(name), [])
+        return alike[0] if len(alike) == 1 and alike[0] in self.columns else None
 
     def require(self, name: str, flag: str) -> str:
         if (found := self.find(name)) is None:
@@ -63,7 +72,21 @@ class Records(NamedTuple):
 
 
 def is_missing(cell: str) -> bool:
+    """Returns whether the cell may stand for a gap. Only its column tells: see `blank_missing`."""
     return bool(_EMPTY.fullmatch(cell))
+
+
+def blank_missing(cells: Sequence[str]) -> list[str]:
+    """Returns a column's cells as they are written, with the empty string for each missing one.
+
+    Words such as NA, None and null are missing only among numbers. Elsewhere they may be names.
+    """
+    values = {cell: _value(cell) for cell in set(cells)}
+    if None not in values.values() and any(map(_is_number, values)):
+        gaps = {cell for cell in values if not _is_number(cell)}
+    else:
+        gaps = set(filter(_NO_TEXT.fullmatch, values))
+    return ["" if cell in gaps else cell for cell in cells]
 
 
 def parse_numbers(cells: Sequence[str]) -> tuple[np.ndarray, list[int]]:
@@ -89,11 +112,15 @@ def _value(cell: str) -> float | None:
 
 
 def _plain(name: str) -> str:
-    return re.sub(r"[\s_]+", "", name.casefold())
+    return re.sub(r"[\s_]+", "", name_key(name))
 
 
 def read_records(
-    path: Path, sheet: str | None = None, decimal: str | None = None, header: bool | None = None
+    path: Path,
+    sheet: str | None = None,
+    decimal: str | None = None,
+    header: bool | None = None,
+    names: Sequence[str] = (),
 ) -> Records:
     """Reads a text table, an xlsx workbook or an npz archive.
 
@@ -102,6 +129,8 @@ def read_records(
         sheet: The workbook's sheet to read, if more than one holds a table.
         decimal: point or comma, where the file leaves that open.
         header: Whether the first full row names the columns; None to go by its cells.
+        names: The names that the columns are expected to have, such as those that training saw.
+            A row that holds them is the header, even if they are numbers or start with #.
     """
     if path.is_dir():
         raise InputError(f"{path} is a folder. Give a table, or use --config images.")
@@ -112,7 +141,18 @@ def read_records(
     chosen = _choose(read_sheets(path, decimal, _DECIMAL, worded=True), sheet, path)
     rows = [row for row in chosen.rows if not row.cells[0].lower().startswith("sep=")]
     notes = [f"The table is on the sheet '{chosen.name}'."] * bool(chosen.name)
-    names, body = _head_and_body(rows, header, path)
+    if header is not False and (known := _row_naming(rows, names)) is not None:
+        width = len(rows[known].cells)
+        names, body = rows[known].cells, rows[known + 1 :]
+        body = [row for row in body if not _is_comment(row, width) and row.cells != names]
+        if not body:
+            raise InputError(f"{path} has no rows below its names. Save a row for each example.")
+        if len(body) > 2 and _are_units(body[0].cells, body[1:]):
+            body = body[1:]
+        while len(body) > 1 and _is_footer(body, width):
+            body.pop()
+    else:
+        names, body = _head_and_body(rows, header, path)
     width = len(names or max((row.cells for row in body), key=len))
     if len(body) * width > MAX_CELLS:
         raise InputError(f"{path} is over the limit of {MAX_CELLS:,} cells. Use a smaller file.")
@@ -156,6 +196,16 @@ def _choose(sheets: list[Sheet], name: str | None, path: Path) -> Sheet:
     if len(tables) != 1:
         raise InputError(f"{path} has the sheets {', '.join(filled)}. Name one with --data.sheet.")
     return tables[0]
+
+
+def _row_naming(rows: list[Row], names: Sequence[str]) -> int | None:
+    """Returns the index of the first row that holds most of these names, if one of the top does."""
+    wanted = set(map(_plain, names))
+    for at, row in enumerate(rows[:100] if wanted else ()):
+        held = {_plain(cell.removeprefix("# ")) for cell in row.cells} & wanted
+        if 2 * len(held) > len(wanted) or (held and len(held) == len(row.cells)):
+            return at
+    return None
 
 
 def _head_and_body(

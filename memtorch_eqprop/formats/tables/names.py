@@ -1,0 +1,31 @@
+"""Tells when two names are the same, however they were typed or saved."""
+
+import re
+import unicodedata
+from decimal import Decimal
+
+_NUMBER = re.compile(r"[-+]?(0|[1-9]\d{0,30})([.,]\d+)?(e[-+]\d\d)?")
+_ALIKE = str.maketrans(
+    dict.fromkeys("\u2010\u2011\u2012\u2013\u2014\u2212", "-")
+    | dict.fromkeys("\u2018\u2019", "'")
+    | dict.fromkeys("\u201c\u201d", '"')
+    | {"\N{MASCULINE ORDINAL INDICATOR}": "\N{DEGREE SIGN}", "\N{INCREMENT}": "\u0394"}
+    | dict.fromkeys("\ufe0e\ufe0f")  # they only choose how an emoji is drawn
+)
+
+
+def name_key(text: str) -> str:
+    """Returns a key that is equal for names that look alike.
+
+    It ignores Unicode's normal forms, the difference between a unit's sign and its Greek letter,
+    invisible characters, the kind and number of spaces, case, and how a number is written, as in
+    400 and 400.0. Zeros in front make a code, so 007 and 7 stay apart.
+    """
+    if not text.isascii():
+        visible = "".join(c for c in text if unicodedata.category(c) != "Cf")
+        text = unicodedata.normalize("NFKC", visible.translate(_ALIKE))
+    text = " ".join(text.casefold().split())
+    if _NUMBER.fullmatch(text):
+        digits = f"{Decimal(text.replace(',', '.')):f}"
+        return digits.rstrip("0").rstrip(".") if "." in digits else digits
+    return text
