@@ -1,9 +1,13 @@
 """Reading text as people save it, and writing files that are never left half done."""
 
+import argparse
 import csv
+import errno
 import io
 import os
 import re
+import urllib.parse
+import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -15,11 +19,33 @@ from memtorch_eqprop._encodings import decode_text
 from memtorch_eqprop._errors import InputError
 
 MEGABYTE = 1 << 20
+_URL = re.compile(r"([a-z][a-z\d+.:-]+):(/+)", re.IGNORECASE)  # one letter is a Windows drive
+
+
+class _RemoteError(InputError, argparse.ArgumentTypeError):
+    """argparse shows the message of this kind of error, and hides that of any other."""
+
+
+def local_path(text: str | os.PathLike[str]) -> Path:
+    """Returns a plain path or file:// URL as a path, with ~ expanded. Any other URL is refused."""
+    text = os.fspath(text)
+    url = _URL.match(text)
+    # `Path` makes one slash of a URL's two, so one slash counts unless there is such a folder.
+    if not url or (url[2] == "/" and Path(url[0]).is_dir()):
+        return Path(os.path.expanduser(text))  # noqa: PTH111 (Path raises for ~draft.csv)
+    if url[1].lower() != "file":
+        raise _RemoteError(
+            f"{text} is a URL, and only local files and folders work here. Give a local path, and "
+            "copy the files or mount their storage."
+        )
+    rest = re.sub("^//localhost(?=/)|^//", "", text[len("file:") :])
+    # fsspec takes %20 as it stands and a browser as a space, so the name that exists decides.
+    return local_path(rest if os.path.lexists(rest) else urllib.parse.unquote(rest))
 
 
 def read_bytes(path: Path, limit: int) -> bytes:
     try:
-        with path.open("rb") as file:
+        with local_path(path).open("rb") as file:
             data = file.read(limit + 1) if os.fstat(file.fileno()).st_size <= limit else None
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
@@ -90,19 +116,68 @@ def _plain(value: Any) -> Any:
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
+def check_output(path: Path, inputs: Iterable[str | os.PathLike[str] | None]) -> None:
+    """Refuses an output that is one of the inputs, or lies in a folder among them.
+
+    Links and other spellings of a path count as that path. A new file is welcome in a folder that
+    holds the working directory, since such a folder is more than its data.
+    """
+    target, here = _real(path), _real(Path.cwd())
+    for given in (local_path(each) for each in inputs if each):
+        if not target.exists() and here.is_relative_to(_real(given)):
+            continue
+        links = (entry for entry in given.rglob("*") if entry.is_symlink())
+        for source in (given, *links):
+            if any(_same(source, place) for place in (target, *target.parents)):
+                relation = "lies in the input folder" if given.is_dir() else "is the input"
+                raise InputError(f"{path} {relation} {given}. Give the output another path.")
+
+
+def _real(path: Path) -> Path:
+    return Path(os.path.realpath(path))  # Path.resolve raises for a loop of links
+
+
+def _same(one: Path, other: Path) -> bool:
+    try:
+        return one.samefile(other)
+    except OSError:
+        return False
+
+
+class WriteError(InputError, OSError):
+    """A file could not be written, as on a full disk."""
+
+
+@contextmanager
+def writing(path: str | os.PathLike[str]) -> Iterator[None]:
+    """Turns an `OSError` into one message that names the file or folder being written."""
+    try:
+        yield
+    except WriteError:
+        raise
+    except OSError as error:
+        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+        remedy = "Make room on that disk, or save elsewhere" if full else "Save elsewhere"
+        raise WriteError(f"Cannot write {path}: {error.strerror or error}. {remedy}.") from error
+
+
 @contextmanager
 def replacing(path: Path) -> Iterator[IO[bytes]]:
     """Opens a file that takes the place of `path` only once it is complete and on disk."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
-    try:
-        with partial.open("wb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+    path = local_path(path)
+    # torch and zipfile hide a failed write behind errors of their own, so they write to memory.
+    yield (content := io.BytesIO())
+    with writing(path):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        partial = path.parent / f".{path.name[:50]}.{uuid.uuid4().hex}.partial"
+        try:
+            with partial.open("wb") as file:
+                file.write(content.getvalue())
+                file.flush()
+                os.fsync(file.fileno())
+            partial.replace(path)
+        finally:
+            partial.unlink(missing_ok=True)
 
 
 def as_cell(text: str) -> str:

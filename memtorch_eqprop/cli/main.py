@@ -13,8 +13,9 @@ from types import ModuleType
 from typing import Any, NoReturn
 
 from memtorch_eqprop._errors import InputError, check_choice
+from memtorch_eqprop._files import local_path
 from memtorch_eqprop.runs.cores import limit_threads
-from memtorch_eqprop.runs.recipes import at_home, find_config
+from memtorch_eqprop.runs.recipes import find_config
 from memtorch_eqprop.runs.signals import Stopped, stopping_on_signals
 
 PROGRAM = "memtorch-eqprop"
@@ -40,7 +41,9 @@ COMMANDS = LIGHTNING | {
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
-        raise InputError(f"{message[0].upper()}{message[1:]}. See {self.prog} --help.")
+        raise InputError(
+            f"{message[0].upper()}{message[1:].removesuffix('.')}. See {self.prog} --help."
+        )
 
 
 def _overview(arguments: list[str]) -> None:
@@ -81,12 +84,6 @@ def _load(name: str) -> ModuleType:
         return importlib.import_module(f"memtorch_eqprop.{name}")
 
 
-def _expanded(value: Any) -> Any:
-    if isinstance(value, list):
-        return [_expanded(item) for item in value]
-    return at_home(value) if isinstance(value, Path) else value
-
-
 def _run(arguments: list[str], finish_import: Callable[[], None]) -> None:
     if not arguments or arguments[0].startswith("-"):
         return _overview(arguments)
@@ -105,12 +102,11 @@ def _run(arguments: list[str], finish_import: Callable[[], None]) -> None:
         return
     module = _load(f"cli.{command.replace('-', '_')}")
     parser = _Parser(f"{PROGRAM} {command}", description=description, allow_abbrev=False)
+    parser.register("type", Path, local_path)
     module.add_arguments(parser)
     given, flags = parser.parse_known_args(rest)
     if flags and "flags" not in given:
         parser.error(f"unknown argument {flags[0]}")
-    for name, value in vars(given).items():
-        setattr(given, name, _expanded(value))
     given.flags, given.typed = flags, rest
     module.run(given)
 

@@ -1,9 +1,9 @@
 """The recipes: one YAML file each, whose first line says what it is."""
 
-import os
 from pathlib import Path
 
 from memtorch_eqprop._errors import InputError, suggest
+from memtorch_eqprop._files import local_path
 
 _PACKAGE = Path(__file__).parents[1]
 
@@ -17,8 +17,8 @@ def recipes() -> dict[str, Path]:
 
 
 def at_home(path: str | Path) -> Path:
-    """Returns the path with a leading ~ expanded. No shell does that after an = or in a file."""
-    return Path(os.path.expanduser(path))  # noqa: PTH111 (Path raises for a name like ~draft.csv)
+    """Returns the local path, with a leading ~ expanded. No shell does that after an =."""
+    return local_path(path)
 
 
 def find_config(name: str) -> Path:
