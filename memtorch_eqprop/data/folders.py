@@ -12,12 +12,12 @@ from memtorch_eqprop._errors import InputError, check_number
 from memtorch_eqprop.data.examples import ExampleData, listed
 from memtorch_eqprop.data.roles import in_order
 from memtorch_eqprop.data.splitting import keys_of
-from memtorch_eqprop.formats.pictures import Picture, find_pictures, picture_size, read_picture
+from memtorch_eqprop.formats.layout import Labelled, sort_out
+from memtorch_eqprop.formats.pictures import LUMA, find_pictures, picture_size, read_picture
 
 SIDE = 32  # the longer side that larger images shrink to by default
 MAX_VALUES = 250_000_000  # images times pixels times three colours
 VARIANCE = 50  # summed over all pixels, so that one learning rate suits images of any size
-LUMA = np.array([0.299, 0.587, 0.114], np.float32)  # ITU-R BT.601
 
 
 class FolderData(ExampleData):
@@ -69,18 +69,20 @@ class FolderData(ExampleData):
                 f"{MAX_VALUES // 3:,} pixels. Use fewer images, or a smaller --data.size."
             )
         predicts = stage == "predict" and self.encoding
-        labels = [] if predicts else self._labels(path, pictures)
+        sorted_out = [] if predicts else sort_out(path, pictures, self.encoding.get("labels", ()))
+        labels = [] if predicts else self._labels(path, sorted_out)
         pixels = np.empty((len(pictures), 3, *size), np.float32)
         for place, picture in enumerate(pictures):
-            pixels[place] = read_picture(picture.path, size)
-        self.names = {"file": [picture.path for picture in pictures]}
+            pixels[place] = read_picture(picture, size)
+        self.names = {"file": list(map(str, pictures))}
         if predicts:
             return self._scaled(pixels), torch.zeros(len(pixels))
 
-        targets = np.array([labels.index(str(picture.label)) for picture in pictures])
-        splits = [picture.split for picture in pictures]
+        numbers = {label: number for number, label in enumerate(labels)}
+        targets = np.array([numbers[str(picture.label)] for picture in sorted_out])
+        splits = np.array([picture.split or "train" for picture in sorted_out])
         keys = keys_of(image.tobytes() for image in pixels)
-        train = self.assign(keys, targets, stage, np.array(splits) if splits[0] else None)
+        train = self.assign(keys, targets, stage, splits)
         if not self.encoding:
             if absent := [name for n, name in enumerate(labels) if n not in targets[train]]:
                 raise InputError(
@@ -98,13 +100,19 @@ class FolderData(ExampleData):
             raise InputError(f"The checkpoint has data.colour {channels == 3}. Keep that value.")
         return height, width
 
-    def _labels(self, path: Path, pictures: list[Picture]) -> list[str]:
-        divided = any(picture.split for picture in pictures)
+    def _labels(self, path: Path, pictures: list[Labelled]) -> list[str]:
+        divided = any(picture.split == "train" for picture in pictures)
         for picture in pictures:
             if picture.label is None or (divided and picture.split is None):
+                within = " within train or test" if divided or picture.split else ""
                 raise InputError(
-                    f"{picture.path} is in no class's folder{' within train or test' * divided}. "
-                    "Move it into one, or use predict for images without a class."
+                    f"{picture.path} is in no class's folder{within}. Move it into one, or use "
+                    "predict for images without a class."
+                    + (
+                        f" A class cannot be called {picture.path.parent.name}."
+                        if picture.split
+                        else ""
+                    )
                 )
         counts = Counter(str(picture.label) for picture in pictures)
         if self.encoding:
@@ -115,7 +123,7 @@ class FolderData(ExampleData):
                     f"knows {listed(known)}. Rename or remove those folders."
                 )
             return known
-        if len(counts) < 2 or {label.lower() for label in counts} - {"val"} == {"train", "test"}:
+        if len(counts) < 2:
             raise InputError(
                 f"The images in {path} are all in {listed(counts)}. Give a folder that has a "
                 "subfolder for each of two or more classes."
@@ -150,7 +158,7 @@ def _grey(pixels: np.ndarray) -> np.ndarray:
     return np.einsum("nchw,c->nhw", pixels, LUMA)[:, None]
 
 
-def _usual_size(pictures: list[Picture]) -> tuple[int, int]:
-    sizes = np.median([picture_size(picture.path) for picture in pictures], 0)
+def _usual_size(pictures: list[Path]) -> tuple[int, int]:
+    sizes = np.median([picture_size(picture) for picture in pictures], 0)
     height, width = (max(round(side * min(1, SIDE / sizes.max())), 1) for side in sizes)
     return height, width

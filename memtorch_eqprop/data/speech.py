@@ -44,7 +44,8 @@ class SpeechData(SequenceData):
         sample_rate: What the recordings are resampled to.
         frames: Stretch each recording to so many; null keeps their own lengths.
         test_speaker: Test on this speaker alone, and train on the others.
-        validation_share: The share of the training recordings that is held out.
+        validation_share: The share of the training recordings that is held out, unless there is
+            a val folder.
         examples: Stop after presenting so many in all; null for no limit.
         spiking: Whether a channel is 1 above the recording's mean and otherwise 0.
         noise: The probability that a spike, or its absence, is flipped.
@@ -125,9 +126,11 @@ class SpeechData(SequenceData):
             torch.arange(len(found)),
         )
         test = torch.tensor([bool(recording.test) for recording in found])
+        held_out = torch.tensor([recording.validation for recording in found]) & ~test
         if not self._unlabelled and self.test_speaker is None and (test.all() or not test.any()):
-            test = _draw(labels, torch.ones_like(test), TEST_SHARE, 0)
-        held_out = _draw(labels, ~test, self.validation_share, 1)
+            test = _draw(labels, ~held_out, TEST_SHARE, 0)
+        if not held_out.any():
+            held_out = _draw(labels, ~test, self.validation_share, 1)
         if not self._unlabelled and (not test.any() or (test | held_out).all()):
             raise InputError(
                 "There are too few recordings to train and test on. Give two of each class."

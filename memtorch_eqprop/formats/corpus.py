@@ -5,7 +5,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 from memtorch_eqprop._errors import InputError
+from memtorch_eqprop._files import legible
 from memtorch_eqprop.formats.audio import SUFFIXES
+from memtorch_eqprop.formats.layout import Labelled, sort_out
 
 MAX_FILES = 200_000
 TI46_SPEAKERS = ("f1", "f2", "f5", "f6", "f7")  # whose training digits are the usual 500 utterances
@@ -19,6 +21,7 @@ class Recording(NamedTuple):
     label: str
     speaker: str = ""
     test: bool | None = None  # None where the layout leaves it open
+    validation: bool = False
 
 
 def recordings_in(path: Path) -> list[Path]:
@@ -48,7 +51,7 @@ def find_corpus(folder: Path) -> list[Recording]:
             return [
                 found for file, match in matches if match and (found := read(file, *match.groups()))
             ]
-    return [_own(file, file.relative_to(folder).parts[:-1]) for file in files]
+    return [_own(file) for file in sort_out(folder, files)]
 
 
 def _ti46(file: Path, *fields: str) -> Recording | None:
@@ -65,15 +68,13 @@ def _fsdd(file: Path, *fields: str) -> Recording:
     return Recording(file, fields[0], fields[1], int(fields[2]) < 5)
 
 
-def _own(file: Path, folders: tuple[str, ...]) -> Recording:
-    """Returns a recording labelled by its first folder, or by its name up to an underscore."""
-    splits = {"train": False, "test": True}
-    test = next((splits[name.lower()] for name in folders if name.lower() in splits), None)
-    named = [name for name in folders if name.lower() not in splits]
-    fields = file.stem.split("_")
-    if not named and len(fields) < 2:
+def _own(file: Labelled) -> Recording:
+    """Returns a recording labelled by its folder, or else by its name up to an underscore."""
+    fields = legible(file.path.stem).split("_")
+    if file.label is None and len(fields) < 2:
         raise InputError(
-            f"{file} has no label. Put it in a folder for its class, or call it LABEL_1.wav."
+            f"{file.path} has no label. Put it in a folder for its class, or call it LABEL_1.wav."
         )
     speaker = fields[1] if len(fields) > 2 else ""
-    return Recording(file, named[0] if named else fields[0], speaker, test)
+    test = None if file.split is None else file.split == "test"
+    return Recording(file.path, file.label or fields[0], speaker, test, file.split == "val")

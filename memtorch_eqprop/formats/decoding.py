@@ -38,7 +38,8 @@ class _Stream(soundfile.SoundFile):
 
 def decode(path: Path, seconds: float) -> Sound:
     """Returns the file's sound. Decoding stops soon after `seconds` of it."""
-    with _Stream(path) as file:
+    # As text, soundfile would refuse a name that is not in the system's encoding.
+    with _Stream(path if os.name == "nt" else os.fsencode(path)) as file:
         kind, stated = file.format, file.frames
         sound = _read(file, seconds)
     if kind == "MP3" and len(sound.samples) == stated:

@@ -7,29 +7,16 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from PIL import Image
 from torch import Tensor
 
 from memtorch_eqprop._errors import InputError
 from memtorch_eqprop._files import MEGABYTE, read_bytes, read_text
 from memtorch_eqprop.formats.pattern_text import parse_patterns
+from memtorch_eqprop.formats.pictures import LUMA, SUFFIXES, picture_size, read_picture
 
 MAX_PIXELS = 4096
 MAX_PATTERNS = 100_000
 LIMIT = 32 * MEGABYTE
-_IMAGES = (
-    ".png",
-    ".bmp",
-    ".gif",
-    ".jpg",
-    ".jpeg",
-    ".pbm",
-    ".pgm",
-    ".ppm",
-    ".tif",
-    ".tiff",
-    ".webp",
-)
 
 
 def read_patterns(path: Path, shape: tuple[int, int] | None = None) -> Tensor:
@@ -38,11 +25,11 @@ def read_patterns(path: Path, shape: tuple[int, int] | None = None) -> Tensor:
     Without `shape`, a row of a table or array is one pattern, and a square if its length allows.
     """
     if path.is_dir():
-        files = [p for p in path.iterdir() if p.suffix.lower() in _IMAGES and p.name[0] != "."]
+        files = [p for p in path.iterdir() if p.suffix.lower() in SUFFIXES and p.name[0] != "."]
         if not files:
             raise InputError(f"{path} holds no images. Put one there for each pattern.")
         values = _read_images(sorted(files, key=_naturally))
-    elif path.suffix.lower() in _IMAGES:
+    elif path.suffix.lower() in SUFFIXES:
         values = _read_images([path])
     elif path.suffix.lower() in (".npy", ".npz"):
         values = _read_array(path)
@@ -114,24 +101,13 @@ def _read_images(paths: list[Path]) -> np.ndarray:
     """Returns the images as masks that are true at dark pixels, which stand for +1, like ink."""
     images: list[np.ndarray] = []
     for path in paths:
-        try:
-            with Image.open(path) as image:
-                _check_size(path, len(paths), image.width * image.height)
-                if image.has_transparency_data:
-                    paper = Image.new("RGBA", image.size, "white")
-                    grey = np.asarray(
-                        Image.alpha_composite(paper, image.convert("RGBA")).convert("F")
-                    )
-                else:
-                    grey = np.asarray(image.convert("F"))
-        except InputError:
-            raise
-        except Exception:  # each format's decoder raises its own kinds
-            raise InputError(f"Cannot read the image {path}. Save it again as PNG.") from None
+        size = picture_size(path)
+        _check_size(path, len(paths), math.prod(size))
+        grey = np.tensordot(LUMA, read_picture(path, size, scaled=False), 1)
         if images and grey.shape != images[0].shape:
             raise InputError(
                 f"{path} is {grey.shape[0]}x{grey.shape[1]} pixels, but {paths[0].name} is "
                 f"{images[0].shape[0]}x{images[0].shape[1]}. Give all images one size."
             )
-        images.append(grey < ((grey.min() + grey.max()) / 2 if np.ptp(grey) else 128))
+        images.append(grey < ((grey.min() + grey.max()) / 2 if np.ptp(grey) else 0.5))
     return np.stack(images)

@@ -96,7 +96,7 @@ def test_images_and_arrays(tmp_path):
     with pytest.raises(InputError, match=r"11\.png is 2x3 pixels"):
         read_patterns(tmp_path)
     (tmp_path / "11.png").write_bytes(b"\x89PNG")
-    with pytest.raises(InputError, match=r"Cannot read the image .*11\.png"):
+    with pytest.raises(InputError, match=r"11\.png is damaged"):
         read_patterns(tmp_path)
     for array, message in (
         ([[0, 7]], r"7 at \[0, 1\]"),
