@@ -1,5 +1,5 @@
-"""What users stored with a release opens whole. Each folder in stored/ holds one format
-version as its release wrote them: add a folder for a new version, and never change an old one."""
+"""What users stored with a release opens whole. Each folder in stored/ holds the files of
+one format version or one release, as that wrote them. Add folders, and never change one."""
 
 import csv
 import dataclasses
@@ -15,13 +15,14 @@ from helpers import assert_same_state, tiny_recipes
 
 from memtorch_eqprop import Memristor, convert, usage
 from memtorch_eqprop.cli.main import main
+from memtorch_eqprop.crossbar.prices import as_prices
 from memtorch_eqprop.tasks.task import Task
 
 HERE = Path(__file__).with_name("stored")
 
 
 def stored(pattern):
-    paths = sorted(HERE.glob(f"v*/{pattern}"))
+    paths = sorted(HERE.glob(f"*/{pattern}"))
     assert paths
     return pytest.mark.parametrize("path", paths, ids=lambda path: str(path.relative_to(HERE)))
 
@@ -37,7 +38,8 @@ def assert_holds(now, before):
 
 @stored("*.ckpt")
 def test_a_checkpoint_scores_as_it_did_and_resumes(path, cli, tmp_path, monkeypatch):
-    files = [f for f in tiny_recipes(tmp_path)[path.stem] if "data.root" in f or "data.path" in f]
+    recipe = path.name.partition(".")[0]
+    files = [f for f in tiny_recipes(tmp_path)[recipe] if "data.root" in f or "data.path" in f]
     before = json.loads(path.with_name("metrics.json").read_text())[path.stem]
     loaded = {}
     monkeypatch.setattr(Task, "on_test_end", lambda task: loaded.update(task.state_dict()))
@@ -88,3 +90,22 @@ def test_a_checkpoint_exports_its_conductances(path, tmp_path):
     exported = [g for name, g in np.load(tmp_path / "chip.npz").items() if name.endswith("g_pos")]
     kept = [g.flatten(1).numpy() for name, g in state.items() if name.endswith("g_pos")]
     assert exported and all(any(np.array_equal(a, b) for b in kept) for a in exported)
+
+
+@stored("prices.yaml")
+def test_a_file_of_prices_keeps_every_field(path, tmp_path):
+    written = yaml.safe_load(path.read_text())
+    # Halved, so that a field which fell back on its default would show.
+    halved = {name: value if name == "format" else value / 2 for name, value in written.items()}
+    (tmp_path / "halved.yaml").write_text(yaml.safe_dump(halved))
+    for file, fields in ((path, written), (tmp_path / "halved.yaml", halved)):
+        loaded = dataclasses.asdict(as_prices(file))
+        assert [name for name in fields if loaded.get(name) != fields[name]] == ["format"]
+
+
+@stored("netlist")
+def test_a_checkpoint_gives_the_netlist_that_it_gave(path, tmp_path):
+    flags = [f"--ckpt_path={path / 'circuit.ckpt'}", f"--data.path={path / 'mine.csv'}"]
+    main(["export", *flags, "--sample=1", f"--output={tmp_path / 'circuit.cir'}"])
+    old, new = ((folder / "circuit.cir").read_text().splitlines() for folder in (path, tmp_path))
+    assert [line for line in new if line[0] != "*"] == [line for line in old if line[0] != "*"]

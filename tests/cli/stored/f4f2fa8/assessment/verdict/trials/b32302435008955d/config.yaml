@@ -1,0 +1,147 @@
+task: table
+name: table
+seed_everything: 0
+trainer:
+  accelerator: cpu
+  strategy: auto
+  devices: '1'
+  num_nodes: 1
+  precision: null
+  logger: false
+  callbacks: null
+  fast_dev_run: false
+  max_epochs: 1
+  min_epochs: null
+  max_steps: -1
+  min_steps: null
+  max_time: null
+  limit_train_batches: null
+  limit_val_batches: null
+  limit_test_batches: null
+  limit_predict_batches: null
+  overfit_batches: 0.0
+  val_check_interval: null
+  check_val_every_n_epoch: 1
+  num_sanity_val_steps: null
+  log_every_n_steps: null
+  enable_checkpointing: false
+  enable_progress_bar: false
+  enable_model_summary: null
+  accumulate_grad_batches: 1
+  gradient_clip_val: null
+  gradient_clip_algorithm: null
+  deterministic: null
+  benchmark: null
+  inference_mode: true
+  use_distributed_sampler: true
+  profiler: null
+  detect_anomaly: false
+  barebones: false
+  plugins: null
+  sync_batchnorm: false
+  reload_dataloaders_every_n_epochs: 0
+  default_root_dir: /tmp/tmpi9s7mgmk
+  enable_autolog_hparams: true
+  model_registry: null
+data:
+  path: /tmp/pin/out/assessment/mine.csv
+  target: null
+  kind: null
+  features: []
+  ignore: []
+  categorical: []
+  sheet: null
+  decimal: null
+  header: null
+  validation_share: 0.1
+  test_share: 0.2
+  batch_size: 100
+  jitter: 1.0
+model:
+  hidden:
+  - 4
+  max_weight: null
+  init_scale: 0.3
+  clip_output: false
+  estimator: centred
+  nudge: 0.2
+  nudged_steps: null
+  learning_rate:
+  - 0.3
+  - 0.05
+  decay: 0.9
+  loss: squared-error
+  network: null
+  solver:
+    method: sweep
+    steps: 15
+    tolerance: null
+    step_size: 0.5
+  memristor:
+    g_min: 3.077e-09
+    g_max: 3.846e-08
+    levels: 98
+    set_voltage: 3.2
+    reset_voltage: -2.8
+    pulse_width: 0.0003
+    pulse_energy: null
+    read_noise: 0.0
+    drift: 0.0
+    drift_spread: 0.0
+    endurance: null
+    endurance_spread: 0.0
+    half_select: false
+    parallel: 1
+    polarity: bipolar
+    set_threshold: 2.13
+    reset_threshold: -1.87
+    nonlinearity_up: 2.0
+    nonlinearity_down: 4.99
+    curve_up: null
+    curve_down: null
+    asymmetry: 0.0
+    spread: 0.0
+    range_spread: null
+    g_min_spread: null
+    g_max_spread: null
+    step_spread: null
+    threshold_spread: 0.0
+    cycle_noise: 0.0
+    range_noise: 0.035
+    stuck_low: 0.0
+    stuck_high: 0.0
+    set_overdrive: null
+    reset_overdrive: null
+    overdrive_exponent: 1.0
+    step_width: null
+    abrupt_reset: false
+  programming:
+    class_path: memtorch_eqprop.crossbar.trains.PulseTrains
+    init_args:
+      slots: 31
+      pair: one
+      recover: false
+  reading:
+    input_bits: null
+    input_range: null
+    output_bits: null
+    output_range: null
+    tile: null
+    wire_resistance: 0.0
+    age: 0.0
+    voltage: null
+    duration: 1.0e-07
+    compensate_drift: false
+prices:
+  output_conversion: 1.67e-12
+  input_conversion: 4.17e-13
+  conversion_time: 1.0e-07
+  operation: 3.2e-12
+  access: 5.0e-12
+  line_drive: 1.0e-13
+  operations_per_second: 100000000000.0
+  bits: 8
+  read_voltage: 0.2
+  activity: 0.25
+optimizer: null
+lr_scheduler: null
