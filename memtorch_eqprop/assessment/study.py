@@ -15,14 +15,19 @@ import numpy as np
 import yaml
 
 from memtorch_eqprop._errors import InputError
-from memtorch_eqprop._files import write_text
+from memtorch_eqprop.sweeps.deaths import Death, death_in
 from memtorch_eqprop.sweeps.grid import Runner, Sweep, mean_and_deviation
+from memtorch_eqprop.sweeps.output import Output
 from memtorch_eqprop.sweeps.trial import Result
 from memtorch_eqprop.tuning.problem import Problem
 from memtorch_eqprop.tuning.search import finalists, search
 from memtorch_eqprop.tuning.space import Point
 
 EFFORT = 2  # as in tune --effort; at 2, each trial of a short recipe is a whole run
+
+
+class _Interrupted(Exception):
+    """Ends the search of a case that has lost a trial."""
 
 
 class Budget(NamedTuple):
@@ -47,6 +52,9 @@ class Case:
         metric: The task's score, such as accuracy, without the split.
         validation: The best trial's score, where higher is better.
         results: The result of each seed.
+        error: Why it has no score.
+        death: Set if that is because one of its trials kept dying. With less than the search and
+            the seeds that the others had, its score would be unfair to the device.
     """
 
     name: str
@@ -56,6 +64,16 @@ class Case:
     results: list[Result] = field(default_factory=list)
     config: Path = Path()
     error: str = ""
+    death: Death | None = None
+
+    @property
+    def config_name(self) -> str:
+        return f"configs/{self.name}.yaml"
+
+    def note_deaths(self, results: Sequence[Result]) -> None:
+        self.death = next((result.death for result in results if result.death), None)
+        if self.death:
+            self.error = f"A trial died at every attempt. {self.death}"
 
     def mean(self, metric: str) -> float:
         return self._summed_up(metric)[0]
@@ -86,7 +104,7 @@ class Case:
         return mean_and_deviation(np.array(values, float))  # a missing one gives NaN
 
 
-def study(cases: Sequence[Case], runner: Runner, budget: Budget, folder: Path) -> None:
+def study(cases: Sequence[Case], runner: Runner, budget: Budget, output: Output) -> None:
     """Tunes and trains the cases, and stores the results in them.
 
     Their searches run side by side, so that no worker waits for a round to end.
@@ -101,6 +119,8 @@ def study(cases: Sequence[Case], runner: Runner, budget: Budget, folder: Path) -
                 try:
                     problem = Problem(case.arguments, (), (), None)
                 except InputError as error:
+                    if death_in(error):
+                        raise
                     case.error = str(error)
                     continue
                 searches.append(
@@ -109,8 +129,9 @@ def study(cases: Sequence[Case], runner: Runner, budget: Budget, folder: Path) -
             for case, problem, found in searches:
                 point = found.result()
                 if not case.error:
-                    case.config = folder / "configs" / f"{case.name}.yaml"
-                    write_text(case.config, yaml.safe_dump(problem.config(point), sort_keys=False))
+                    case.config = output.folder / case.config_name
+                    config = yaml.safe_dump(problem.config(point), sort_keys=False)
+                    output.write(case.config_name, config)
                     sweeps.append(
                         (case, Sweep(runner, [f"--config={case.config}"], {}, budget.seeds))
                     )
@@ -119,6 +140,7 @@ def study(cases: Sequence[Case], runner: Runner, budget: Budget, folder: Path) -
     for case, sweep in sweeps:
         case.results = [sweep.result(entry) for entry in sweep.entries]
         case.error = next((result.error for result in case.results if result.error), "")
+        case.note_deaths(case.results)
         if not case.error and math.isnan(case.score):
             case.error = f"A run gave no test/{case.metric}."
 
@@ -129,11 +151,17 @@ def _tune(case: Case, problem: Problem, runner: Runner, budget: Budget) -> Point
     def judge(points: Sequence[Point], blocks: int) -> list[float | None]:
         started = [runner.submit(problem.trial(point, blocks)) for point in points]
         results = [future.result() for future in started]
+        case.note_deaths(results)
+        if case.death:
+            raise _Interrupted
         errors.extend(result.error for result in results if result.error)
         return list(map(problem.score, results))
 
     lengths = problem.length.rounds(EFFORT)
-    found = search(problem.space, judge, lengths, budget.trials, problem.seed)
+    try:
+        found = search(problem.space, judge, lengths, budget.trials, problem.seed)
+    except _Interrupted:
+        return {}
     if found.score is None:
         case.error = errors[0] if errors else "No trial gave a score."
         return {}

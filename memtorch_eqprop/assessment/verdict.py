@@ -3,6 +3,7 @@
 import csv
 import io
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from matplotlib.ticker import EngFormatter
@@ -34,6 +35,11 @@ def _failed(result: Result) -> bool:
     return any("failed to learn" in text for text in result.warnings)
 
 
+def _lost(cases: Iterable[Case | None]) -> str:
+    """Returns the names of the cases whose trials died, or "" if there are none."""
+    return ", ".join(case.name for case in cases if case and case.death)
+
+
 @dataclass
 class Verdict:
     """The cases, by name. `improved` and `published` ran with the scheme `probe`."""
@@ -62,7 +68,7 @@ class Verdict:
 
     def shown(self, case: Case) -> str:
         if case.error:
-            return "did not run"
+            return "trials died" if case.death else "did not run"
         if self.metric == "accuracy":
             return f"{case.score:.1%} ± {100 * case.deviation:.1f}"
         return f"{case.score:.3f} ± {case.deviation:.3f}"
@@ -103,9 +109,12 @@ class Verdict:
             return f"The ideal device could not be compared with this one; {reached}."
         ideal = self.share(self.ideal)
         part = self.share(best) / ideal if ideal > 0 else 0
+        failed, lost = all(map(_failed, best.results)), _lost(self.schemes.values())
         if any(map(_failed, self.ideal.results)):
             how = "cannot be judged, since even an ideal one fails at this task"
-        elif all(map(_failed, best.results)):  # where one class is common, a guess scores well
+        elif lost and (failed or part < NEAR):  # a scheme without a score may be the best
+            how = f"cannot be judged yet, since trials of {lost} died"
+        elif failed:  # where one class is common, a guess scores well
             how = "learns this task poorly"
         elif part >= NEAR:
             how = "learns this task about as well as an ideal one"
@@ -116,6 +125,10 @@ class Verdict:
         return f"This device {how}: {reached}, and the ideal device {self.shown(self.ideal)}."
 
     def _unaided(self) -> str:
+        if lost := _lost(self.schemes[name] for name in UNAIDED):
+            return (
+                f"What it reaches without digital help is not known, since trials of {lost} died."
+            )
         if (best := self.best(*UNAIDED)) is None:
             return "No scheme that works without digital help could run this task."
         energy = in_units(best.mean("chip/training/energy"), "J")
@@ -125,6 +138,8 @@ class Verdict:
         )
 
     def _advice(self) -> str:
+        if lost := _lost(self.improved.values()):
+            return f"What to improve first is not known, since trials of {lost} died."
         (name, case), (rival, second), *_ = self.ranked_flaws()
         if case is None or case.error:
             return "None of its properties could be tried at an ideal value."

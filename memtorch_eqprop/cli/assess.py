@@ -1,17 +1,19 @@
 """Fits a device, tunes and trains every update scheme on it, and writes a report."""
 
 import argparse
-import hashlib
 import json
 import shlex
 import sys
 import tempfile
 import textwrap
+from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
+import yaml
 from tqdm import tqdm
 
-from memtorch_eqprop._errors import InputError, check_format, check_number, suggest
+from memtorch_eqprop._errors import InputError, check_number, suggest
 from memtorch_eqprop._files import MEGABYTE, read_text, write_text
 from memtorch_eqprop.assessment import report
 from memtorch_eqprop.assessment.cases import HELP, PROBES, Plan
@@ -24,13 +26,15 @@ from memtorch_eqprop.devices.presets import CATALOGUE
 from memtorch_eqprop.drawing.devices import pulse_curves
 from memtorch_eqprop.measurements.characterise import Fitted, summary, warnings_in
 from memtorch_eqprop.runs.recipes import find_config, recipes
+from memtorch_eqprop.sweeps.output import Output, read_description
 from memtorch_eqprop.tuning.problem import Problem
 
 FORMAT = 1
 USUAL_TASK = "quickstart-small"
 QUICK, FULL = Budget(trials=5, seeds=3), Budget(trials=14, seeds=5)
 _DEVICE = "fitted-device.yaml"
-_RESULTS = ("report.html", "results.csv", "best.yaml", "configs", _DEVICE)
+_MARKER = "assessment.json"
+_RESULTS = ("report.html", "results.csv", "best.yaml")
 _OWN = ("--model.programming", "--model.memristor=", "--seed_everything", "--ckpt_path")
 
 
@@ -66,24 +70,20 @@ def run(given: argparse.Namespace) -> None:
     configs = given.config or [_task_for(flags)]
     task = [*(f"--config={name}" for name in configs), *(flag for flag in flags if flag not in own)]
     description = {"files": list(map(str, given.files)), "arguments": [*task, *own]}
-    _check_folder(folder, description)
+    stored = _check_folder(folder, description)
 
     source, fitted, assumptions = _device(given)
     with tempfile.TemporaryDirectory() as scratch:  # so that a refusal leaves nothing behind
+        draft = Path(scratch, "device.yaml")
         if fitted:
-            fitted.save(Path(scratch, "device.yaml"))
-        trial = Plan(
-            task, [f"--model.memristor={Path(scratch, 'device.yaml') if fitted else source}", *own]
-        )
+            fitted.save(draft)
+        device_file = draft.read_bytes() if fitted else None
+        trial = Plan(task, [f"--model.memristor={draft if fitted else source}", *own])
         first = Problem(trial.case("", "accumulate").arguments, (), (), None)
     if (model := first.memristor) and model.defines("write_error"):
         raise InputError(f"{source} is a model for inference. Score it with test --chips instead.")
     if model is None or model.ideal:
         raise InputError("assess needs a real device, and a task that learns on it. Give another.")
-    if fitted:
-        fitted.save(Path(source))
-    marks = {"format": FORMAT, "device": _digest(folder)}
-    write_text(folder / "assessment.json", json.dumps(marks | description, indent=1))
 
     plan = Plan(task, [f"--model.memristor={source}", *own])
     schemes, ideal = plan.schemes(), plan.ideal(first.reading)
@@ -91,11 +91,24 @@ def run(given: argparse.Namespace) -> None:
         *filter(None, plan.improved(model, PROBES[0]).values()),
         *plan.published(model, PROBES[0], given.quick),
     ]
+    output = Output("assess", folder, [*given.files, *first.inputs])
+    if stored and not output.recorded:
+        _adopt_unrecorded(output, stored)
+    names = [*_RESULTS, *(case.config_name for case in (*schemes.values(), ideal, *others))]
+    if device_file:
+        if output.read(_DEVICE) == device_file:  # writing it again loses nothing
+            output.adopt(_DEVICE, device_file)
+        names.append(_DEVICE)
+    output.claim(names)
+    write_text(folder / _MARKER, json.dumps({"format": FORMAT} | description, indent=1))
+    if device_file:
+        output.write(_DEVICE, device_file)
+
     with runner_for(given, folder, (len(HELP) + 1 + len(others)) * budget.runs(first)) as runner:
         tqdm.write("Tuning and training each update scheme.")
-        study([*reversed(schemes.values()), ideal], runner, budget, folder)
+        study([*reversed(schemes.values()), ideal], runner, budget, output)
         if (probe := next((name for name in PROBES if not schemes[name].error), None)) is None:
-            sys.exit(f"No scheme could be trained. {schemes['accumulate'].error}")
+            sys.exit(f"No scheme could be trained. {runner.lost() or schemes['accumulate'].error}")
         tqdm.write(f"Making one property ideal at a time, and trying the presets, with {probe}.")
         verdict = Verdict(
             schemes,
@@ -108,8 +121,9 @@ def run(given: argparse.Namespace) -> None:
             [*filter(None, verdict.improved.values()), *verdict.published.values()],
             runner,
             budget,
-            folder,
+            output,
         )
+        notes, lost = runner.notes(), runner.lost()
 
     device = _described(model, source, fitted, own)
     sentences, best = verdict.sentences(len(device.warnings)), verdict.best()
@@ -118,6 +132,7 @@ def run(given: argparse.Namespace) -> None:
         verdict,
         name=", ".join(path.name for path in given.files[:3]),
         sentences=sentences,
+        notes=list(filter(None, [lost, *notes])),
         device=device,
         assumptions=[*assumptions, *report.assumptions(model)],
         task=_task_in_words(configs, task[len(configs) :]),
@@ -125,19 +140,22 @@ def run(given: argparse.Namespace) -> None:
         quick=budget.trials < FULL.trials,
         command=shlex.join(["memtorch-eqprop", "assess", *given.typed]),
     )
-    write_text(folder / "results.csv", verdict.table())
-    write_text(folder / "best.yaml", best.config.read_text("utf-8"))
-    write_text(folder / "report.html", page.encode(errors="replace").decode())
+    output.write("results.csv", verdict.table())
+    output.write("best.yaml", best.config.read_bytes())
+    output.write("report.html", page)
     rows = {name: verdict.shown(case) for name, case in ({"ideal device": ideal} | schemes).items()}
     lines = [
         *(f"  {name:17}{text}" for name, text in rows.items()),
         "",
         textwrap.fill(" ".join(sentences), 100),
+        *notes,
     ]
     print("", f"Test {verdict.metric}", *(line.replace("±", "+-") for line in lines), sep="\n")
     print(f"\nKept {runner.kept} trials from before." * bool(runner.kept))
     print(f"The report is {folder / 'report.html'}")
     print(f"Next: memtorch-eqprop fit --config {shlex.quote(str(folder / 'best.yaml'))}")
+    if lost:
+        sys.exit(f"The assessment is incomplete. {lost}")
 
 
 def _joined(flags: list[str]) -> list[str]:
@@ -170,32 +188,32 @@ def _task_in_words(configs: list[str], flags: list[str]) -> str:
     return f"{words} ({heading.partition(': the task')[0]})"
 
 
-def _check_folder(folder: Path, description: dict[str, list[str]]) -> None:
-    """Refuses a folder in which anything but this same assessment would be overwritten.
+def _check_folder(folder: Path, description: dict[str, list[str]]) -> dict[str, Any] | None:
+    """Returns the folder's description, if it has one, and refuses that of another assessment.
 
     The same assessment may continue there, even with another budget.
     """
-    path = folder / "assessment.json"
-    if path.exists():
-        try:
-            stored = dict(json.loads(read_text(path, MEGABYTE)))
-        except (ValueError, TypeError):
-            stored = {}
-        check_format(str(path), stored.pop("format", FORMAT), FORMAT)
-        if _digest(folder) not in (stored.pop("device", None), None):
-            raise InputError(
-                f"{folder / _DEVICE} has been edited, and would be fitted anew. To assess it as it "
-                "is, give that file, and a new --output."
-            )
-        if stored != description:
-            raise InputError(f"{folder} holds another assessment. Give a new --output.")
-    elif folder.is_file() or any((folder / name).exists() for name in _RESULTS):
-        raise InputError(f"{folder} holds files that assess would replace. Give a new --output.")
+    stored = read_description(folder / _MARKER, FORMAT)
+    if stored is not None and {key: stored.get(key) for key in description} != description:
+        raise InputError(f"{folder} holds another assessment. Give a new --output.")
+    return stored
 
 
-def _digest(folder: Path) -> str | None:
-    path = folder / _DEVICE
-    return hashlib.sha256(path.read_bytes()).hexdigest() if path.is_file() else None
+def _adopt_unrecorded(output: Output, stored: dict[str, Any]) -> None:
+    """Knows the files of a release that recorded only the device's digest by their content."""
+    if stored.get("device"):
+        output.digests[_DEVICE] = [stored["device"]]
+    configs = {f"configs/{p.name}": p.read_bytes() for p in output.folder.glob("configs/*.yaml")}
+    for name, content in configs.items():
+        with suppress(yaml.YAMLError):  # a comment or a layout of the user's would not survive this
+            if yaml.safe_dump(yaml.safe_load(content), sort_keys=False).encode() == content:
+                output.adopt(name, content)
+    if (best := output.read("best.yaml")) in configs.values():
+        output.adopt("best.yaml", best)
+    if (table := output.read("results.csv")).startswith(b"scheme,test/"):
+        output.adopt("results.csv", table)
+    if b"<title>Would a network learn on " in (page := output.read("report.html")):
+        output.adopt("report.html", page)
 
 
 def _device(given: argparse.Namespace) -> tuple[str, Fitted | None, list[str]]:

@@ -7,11 +7,13 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from memtorch_eqprop._errors import check_choice
-from memtorch_eqprop._files import write_text
 from memtorch_eqprop.cli.sweep import add_worker_arguments, runner_for
 from memtorch_eqprop.papers import PAPERS
 from memtorch_eqprop.papers.lab import Lab
 from memtorch_eqprop.papers.report import Report
+from memtorch_eqprop.sweeps.output import Output
+
+_PAGES = ("index.html", "results.md")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -33,6 +35,11 @@ def run(given: argparse.Namespace) -> None:
     for name in given.papers:
         check_choice("paper", name, PAPERS)
     chosen = [PAPERS[name] for name in dict.fromkeys(given.papers or PAPERS)]
+    output = Output("reproduce", given.output)
+    for name in _PAGES:  # those of a release that kept no record are known by their title
+        if not output.recorded and b"The papers beside our runs" in (page := output.read(name)):
+            output.adopt(name, page)
+    output.claim(_PAGES)
     start = time.perf_counter()
     # An exhibit mostly waits for its sweeps. With a thread for each, the workers never run dry.
     with (
@@ -48,12 +55,13 @@ def run(given: argparse.Namespace) -> None:
         }
         papers = {c: {title: e.result() for title, e in own.items()} for c, own in started.items()}
         report = Report(papers, lab.seeds, given.quick, runner.errors())
-    for name in ("index.html", "results.md"):
-        write_text(given.output / name, report.render(name))
+        notes = runner.notes()
+    for name in _PAGES:
+        output.write(name, report.render(name))
 
     print(f"\n{report.tally()} It took {(time.perf_counter() - start) / 60:.1f} minutes.")
     for note in dict.fromkeys(e.note for own in papers.values() for e in own.values() if e.skipped):
         print(f"Skipped. {note}")
-    print(f"Open {given.output / 'index.html'}")
+    print(*notes, f"Open {given.output / 'index.html'}", sep="\n")
     if report.errors:
         sys.exit(f"{len(report.errors)} trials failed. The first: {report.errors[0]}")

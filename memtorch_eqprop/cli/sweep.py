@@ -1,19 +1,21 @@
 """Runs a recipe over a grid of settings and seeds."""
 
 import argparse
+import csv
+import io
 import json
 import math
 import sys
 import warnings
 from fnmatch import fnmatchcase
 from pathlib import Path
-from typing import Any
 
-from memtorch_eqprop._errors import InputError, check_choice, check_format, check_number
-from memtorch_eqprop._files import MEGABYTE, read_text, replacing, write_csv, write_text
+from memtorch_eqprop._errors import InputError, check_choice, check_number
+from memtorch_eqprop._files import as_cell, write_text
 from memtorch_eqprop.data.idle import warn_idle
 from memtorch_eqprop.sweeps import plots
 from memtorch_eqprop.sweeps.grid import Entry, Runner, Sweep, mean_and_deviation, plan, split_values
+from memtorch_eqprop.sweeps.output import Output, read_description
 from memtorch_eqprop.sweeps.trial import FORMAT, OVERRULED, VERSION
 
 MAX_TRIALS = 100_000
@@ -59,40 +61,53 @@ def run(given: argparse.Namespace) -> None:
     arguments = [*(f"--config={name}" for name in given.config), *given.flags]
     entries = plan(arguments, over, 1)
     _check(entries)
-    _check_metrics(given.metric or [], entries)
+    known = sorted({name for entry in entries for name in entry.trial.reported()})
+    for metric in given.metric or []:
+        if not _may_report(metric, known):
+            check_choice("--metric", metric, known)
     for key in OVERRULED:
         if key in entries[0].trial.settings.typed():
             warn_idle(key, "in a sweep, whose trials keep only their results. Remove it.")
-    _claim(given.output, {"arguments": arguments, "keys": list(over)})
+    plotted = given.metric or [m for m in _HEADLINES if _may_report(m, known)]
+    output = _claim(given.output, arguments, list(over), plotted, entries[0].trial.inputs())
 
     with runner_for(given) as runner:
         sweep = Sweep(runner, arguments, over, given.seeds)
         results = [sweep.result(entry) for entry in sweep.entries]
+        notes, lost = runner.notes(), runner.lost()
     metrics = sorted({name for result in results for name in result.metrics})
-    _write_table(given.output / "results.csv", sweep, list(over), metrics)
+    output.write("results.csv", _table(sweep, list(over), metrics))
     shown = given.metric or [name for name in _HEADLINES if name in metrics]
     for metric in shown if metrics else ():
         check_choice("--metric", metric, metrics)
-        _draw(given.output, sweep, over, metric)
+        _draw(output, sweep, over, metric)
 
     rows = [[*over, *shown]]
     for point in sweep.points:
         scores = (mean_and_deviation(sweep.values(metric, *point)) for metric in shown)
+        died = any(sweep.result(entry).death for entry in sweep.at(*point))
+        missing = "died" if died else "failed"
         rows.append(
-            [*point, *("failed" if math.isnan(m) else f"{m:.4g} +- {d:.2g}" for m, d in scores)]
+            [*point, *(missing if math.isnan(m) else f"{m:.4g} +- {d:.2g}" for m, d in scores)]
         )
     widths = [max(map(len, column)) + 3 for column in zip(*rows, strict=True)]
     print("", *("".join(map(str.ljust, row, widths)).rstrip() for row in rows), sep="\n")
     said = list(dict.fromkeys(warning for result in results for warning in result.warnings))
     for warning in said[:MAX_WARNINGS]:
         warnings.warn(f"In a trial: {warning}", stacklevel=1)
-    errors = [result.error for result in results if result.error]
+    errors = [result.error for result in results if result.error and not result.death]
     ran = len(results) - runner.kept
     print(f"\nRan {ran} trials, and kept {runner.kept} from before. Saved in {given.output}")
     if older := sum(result.version != VERSION and not result.error for result in results):
         print(f"{older} of them come from another version than {VERSION}; results.csv says which.")
+    for note in notes:
+        print(note)
     if errors:
-        sys.exit(f"{len(errors)} of them failed; see results.csv. The first: {errors[0]}")
+        sys.exit(
+            f"{len(errors)} of them failed; see results.csv. The first: {errors[0]} {lost}".strip()
+        )
+    if lost:
+        sys.exit(lost)
 
 
 def _grid(specifications: list[str], flags: list[str]) -> dict[str, list[str]]:
@@ -121,48 +136,71 @@ def _check(entries: list[Entry]) -> None:
     raise errors[0]
 
 
-def _check_metrics(metrics: list[str], entries: list[Entry]) -> None:
-    known = sorted({name for entry in entries for name in entry.trial.reported()})
-    for metric in metrics:
-        if not any(fnmatchcase(metric, name) for name in known):
-            check_choice("--metric", metric, known)
+def _may_report(metric: str, known: list[str]) -> bool:
+    return any(fnmatchcase(metric, name) for name in known)
 
 
-def _claim(folder: Path, description: dict[str, Any]) -> None:
+def _claim(
+    folder: Path, arguments: list[str], keys: list[str], plotted: list[str], inputs: list[Path]
+) -> Output:
     """Marks the folder as this sweep's, and refuses one that holds another sweep.
 
     The same sweep may come back with more values or seeds.
     """
-    path = folder / "sweep.json"
-    if path.exists() or (folder / "results.csv").exists():
-        try:
-            stored = dict(json.loads(read_text(path, MEGABYTE)))
-        except (ValueError, TypeError):
-            stored = {}
-        check_format(str(path), stored.pop("format", FORMAT), FORMAT)
-        if stored != description:
-            raise InputError(f"{folder} holds the results of another sweep. Give a new --output.")
-    write_text(path, json.dumps({"format": FORMAT, **description}, indent=1))
+    marker, description = folder / "sweep.json", {"arguments": arguments, "keys": keys}
+    stored = read_description(marker, FORMAT)
+    if stored not in (None, description):
+        raise InputError(f"{folder} holds the results of another sweep. Give a new --output.")
+    output = Output("sweep", folder, inputs)
+    if stored and not output.recorded:
+        _adopt_unrecorded(output, keys)
+    output.claim(["results.csv", *(name for m in plotted for name in _pictures(m, len(keys)))])
+    write_text(marker, json.dumps({"format": FORMAT, **description}, indent=1))
+    return output
 
 
-def _write_table(path: Path, sweep: Sweep, keys: list[str], metrics: list[str]) -> None:
+def _adopt_unrecorded(output: Output, keys: list[str]) -> None:
+    """Knows the table of a release that kept no record by its header, and the pictures by that."""
+    table = output.read("results.csv")
+    header = table.partition(b"\n")[0].decode(errors="replace").split(",")
+    if header[: len(keys) + 2] == [*keys, "seed", "status"] and header[-1] in (
+        "trial",
+        "version",
+        "revision",
+    ):
+        output.adopt("results.csv", table)
+        for name in (name for metric in header for name in _pictures(metric, len(keys))):
+            if b"Matplotlib" in (picture := output.read(name)):
+                output.adopt(name, picture)
+
+
+def _table(sweep: Sweep, keys: list[str], metrics: list[str]) -> str:
     rows: list[list[object]] = [
-        [*keys, "seed", "status", *metrics, "error", "warnings", "trial", "version"]
+        [*keys, "seed", "status", *metrics, "error", "warnings", "trial", "version", "revision"]
     ]
     for entry in sweep.entries:
         result = sweep.result(entry)
         scores = (result.metrics.get(name) for name in metrics)
-        status = "failed" if result.error else "ok"
+        status = "died" if result.death else "failed" if result.error else "ok"
         notes = result.error, " ".join(result.warnings)
         trial = f"trials/{entry.trial.name}"
-        rows.append([*entry.point, entry.seed, status, *scores, *notes, trial, result.version])
-    write_csv(path, rows)
+        origin = ("", "") if result.death else (result.version, result.revision)
+        rows.append([*entry.point, entry.seed, status, *scores, *notes, trial, *origin])
+    cells = ([as_cell(c) if isinstance(c, str) else c for c in row] for row in rows)
+    csv.writer(text := io.StringIO(), lineterminator="\n").writerows(cells)
+    return text.getvalue()
 
 
-def _draw(folder: Path, sweep: Sweep, over: dict[str, list[str]], metric: str) -> None:
-    figures = {"": plots.against_first(sweep, list(over), metric)} if over else {}
+def _pictures(metric: str, keys: int) -> list[str]:
+    """Returns the names of a metric's plot and heat map, as far as so many keys give them."""
+    stem = metric.replace("/", "-")
+    return [f"{stem}.png"] * (keys > 0) + [f"{stem}-map.png"] * (keys == 2)
+
+
+def _draw(output: Output, sweep: Sweep, over: dict[str, list[str]], metric: str) -> None:
+    figures = [plots.against_first(sweep, list(over), metric)] if over else []
     if len(over) == 2:
-        figures["-map"] = plots.heat_map(sweep, over, metric)
-    for ending, figure in figures.items():
-        with replacing(folder / f"{metric.replace('/', '-')}{ending}.png") as file:
-            figure.savefig(file, format="png", dpi=120)
+        figures.append(plots.heat_map(sweep, over, metric))
+    for name, figure in zip(_pictures(metric, len(over)), figures, strict=True):
+        figure.savefig(picture := io.BytesIO(), format="png", dpi=120)
+        output.write(name, picture.getvalue())

@@ -1,6 +1,7 @@
 """Searches for the settings that suit a device and its data, and writes them as a config."""
 
 import argparse
+import math
 import shlex
 import sys
 from collections.abc import Sequence
@@ -10,9 +11,9 @@ import yaml
 from tqdm import tqdm
 
 from memtorch_eqprop._errors import InputError, check_number
-from memtorch_eqprop._files import write_text
 from memtorch_eqprop.cli.sweep import add_worker_arguments, runner_for
-from memtorch_eqprop.runs.recipes import at_home
+from memtorch_eqprop.runs.recipes import find_config
+from memtorch_eqprop.sweeps.output import Output
 from memtorch_eqprop.tuning.problem import Problem
 from memtorch_eqprop.tuning.search import Outcome, finalists, search
 from memtorch_eqprop.tuning.space import Point, as_flags, setting_of
@@ -23,7 +24,7 @@ _HEADING = "# Written by memtorch-eqprop tune"
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("-c", "--config", action="append", default=[], help="a recipe's name or a YAML file")
-    add("--output", type=at_home, required=True, metavar="FILE.yaml", help="the config to write")
+    add("--output", type=Path, required=True, metavar="FILE.yaml", help="the config to write")
     several = {"action": "extend", "nargs": "+", "default": []}
     add("--search", **several, metavar="KEY=LOW:HIGH", help="also search this range, or KEY=A,B,C")  # type: ignore[arg-type]
     add("--fix", **several, metavar="KEY", help="leave this setting as the recipe has it")  # type: ignore[arg-type]
@@ -43,16 +44,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(given: argparse.Namespace) -> None:
     check_number("--trials", given.trials, 2, 10_000)
     check_number("--effort", given.effort, 0.01, 1000)
-    _check_output(given.output)
+    if given.output.suffix.lower() not in (".yaml", ".yml") or given.output.is_dir():
+        raise InputError(f"--output {given.output} must name a .yaml file.")
     arguments = [*(f"--config={name}" for name in given.config), *given.flags]
     problem = Problem(arguments, given.search, given.fix, given.metric)
+    folder = given.output.with_suffix(".tuning")
+    output = _claim(given.output, folder, [*map(find_config, given.config), *problem.inputs])
     lengths, total = problem.length.rounds(given.effort), problem.length.total
     print(f"Searching {', '.join(dict.fromkeys(map(setting_of, problem.space.ranges)))}.")
     if problem.held_out:
         print(f"The recipe holds out no data, so the trials run with {problem.held_out[0]}.")
 
-    folder = given.output.with_suffix(".tuning")
-    folder.mkdir(parents=True, exist_ok=True)
     expected = (
         given.trials
         + sum(finalists(given.trials, len(lengths)))
@@ -63,23 +65,27 @@ def run(given: argparse.Namespace) -> None:
         def judge(points: Sequence[Point], blocks: int) -> list[float | None]:
             started = [runner.submit(problem.trial(point, blocks)) for point in points]
             scores = [problem.score(future.result()) for future in started]
-            best = max((score for score in scores if score is not None), default=None)
+            best = max(
+                (score for score in scores if score is not None and not math.isnan(score)),
+                default=None,
+            )
             share = f"{len(points)} settings on {blocks / total:.0%} of the training"
             tqdm.write(f"{share}: the best scores {_shown(problem, best)}")
             return scores
 
         found = search(problem.space, judge, lengths, given.trials, problem.seed)
-        errors = runner.errors()
+        errors = [result.error for result in runner.results() if result.error and not result.death]
+        notes, lost = runner.notes(), runner.lost()
     if found.score is None or len(errors) >= given.trials - 1 > 1:
-        sys.exit(f"Too few trials gave a score. {errors[0] if errors else 'Each was NaN.'}")
+        reasons = " ".join(filter(None, [*errors[:1], lost]))
+        sys.exit(f"Too few trials gave a score. {reasons or 'Each was NaN.'}")
     point = problem.lengthened(found.point, lengths[-1] / total)
     lines = _report(problem, found, point, lengths[-1] / total)
     config = yaml.safe_dump(problem.config(point), sort_keys=False)
-    write_text(
-        given.output,
-        "".join(f"{line}\n" for line in (_HEADING, *(f"# {x}" for x in lines[:3]))) + config,
-    )
-    print("", *lines, sep="\n")
+    comments = "\n".join([*lines[:3], *notes, lost]).splitlines()
+    heading = [_HEADING, *(f"# {line}" for line in comments if line)]
+    output.write(given.output.name, "\n".join([*heading, config]))
+    print("", *lines, *notes, sep="\n")
     if errors:
         print(f"{len(errors)} trials failed, and counted as the worst. The first: {errors[0]}")
     print(
@@ -88,13 +94,17 @@ def run(given: argparse.Namespace) -> None:
         else f"The trials are in {folder}."
     )
     print(f"Next: memtorch-eqprop fit --config {shlex.quote(str(given.output))}")
+    if lost:
+        sys.exit(f"The search is incomplete. {lost}")
 
 
-def _check_output(path: Path) -> None:
-    if path.suffix.lower() not in (".yaml", ".yml") or path.is_dir():
-        raise InputError(f"--output {path} must name a .yaml file.")
-    if path.exists() and not path.read_bytes().startswith(_HEADING.encode()):
-        raise InputError(f"{path} exists, and tune did not write it. Give another --output.")
+def _claim(path: Path, folder: Path, inputs: list[Path]) -> Output:
+    output = Output("tune", path.parent, inputs, home=folder)
+    content = output.read(path.name)
+    if path.name not in output.digests and content.startswith(_HEADING.encode()):
+        output.adopt(path.name, content)  # it has no record, or its trials have been deleted
+    output.claim([path.name])
+    return output
 
 
 def _shown(problem: Problem, score: float | None) -> str:

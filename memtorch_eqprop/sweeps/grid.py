@@ -13,12 +13,21 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from tqdm import tqdm
 
-from memtorch_eqprop.sweeps.trial import Result, Trial, load, save
-from memtorch_eqprop.sweeps.workers import Cluster, Processes
+from memtorch_eqprop._errors import InputError
+from memtorch_eqprop.sweeps.cluster import Cluster
+from memtorch_eqprop.sweeps.deaths import Cause, Death
+from memtorch_eqprop.sweeps.trial import REVISION, Result, Trial, load, save
+from memtorch_eqprop.sweeps.workers import Processes
+
+ATTEMPTS = 3  # at a trial that dies
 
 
 class Runner:
-    """Runs the trials that `folder` has no result of. One that failed before is tried again."""
+    """Runs the trials that `folder` has no result of. One that failed before is tried again.
+
+    A trial that dies is tried again at once. If it dies every time, its result has a `death`, and
+    is not saved.
+    """
 
     def __init__(
         self, folder: Path, workers: int | None, ray: str | None, expected: int = 0
@@ -28,6 +37,7 @@ class Runner:
         self._workers = Cluster(ray, workers) if ray else Processes(workers)
         self._threads = ThreadPoolExecutor(self._workers.count)
         self._futures: dict[str, Future[Result]] = {}
+        self._revived: list[Death] = []  # the last death of each trial that then came to its end
         self._bar: tqdm[Any] = tqdm(
             total=expected,
             unit="trial",
@@ -49,14 +59,56 @@ class Runner:
                     self._futures[trial.name] = self._threads.submit(self._run, trial)
             return self._futures[trial.name]
 
+    def results(self) -> list[Result]:
+        """Waits for all trials to end, and returns their results."""
+        return [future.result() for future in self._futures.values()]
+
     def errors(self) -> list[str]:
-        """Waits for all trials to end, and returns the messages of those that failed."""
-        return [error for future in self._futures.values() if (error := future.result().error)]
+        """Returns the messages of the trials that failed or died."""
+        return [result.error for result in self.results() if result.error]
+
+    def lost(self) -> str:
+        """Returns what to say of the trials that died at every attempt, or "" if none did."""
+        deaths = [result.death for result in self.results() if result.death]
+        if not deaths:
+            return ""
+        return (
+            f"{_trials(len(deaths))} died at each of {ATTEMPTS} attempts, and gave no result. "
+            f"{_reasons(deaths)} The same command runs what is missing."
+        )
+
+    def notes(self) -> list[str]:
+        """Returns what else a reader of the results must know about how they came about."""
+        revisions = [result.revision for result in self.results() if not result.error]
+        notes = []
+        if self._revived:
+            notes.append(
+                f"{_trials(len(self._revived))} died and ran again, which changed no result. "
+                f"{_reasons(self._revived)}"
+            )
+        if other := [revision for revision in revisions if revision != REVISION]:
+            notes.append(
+                f"{len(other)} of the {len(revisions)} results are from "
+                f"{'an earlier' if max(other) < REVISION else 'another'} revision of the methods, "
+                "and may differ from what this release would give. To run them anew, delete "
+                f"{self.folder} or give a new --output."
+            )
+        return notes
 
     def _run(self, trial: Trial) -> Result:
-        result, files = self._workers(trial)
+        deaths: list[Death] = []
+        while isinstance(ending := self._workers(trial), Death):
+            deaths.append(ending)
+            if len(deaths) == ATTEMPTS or self._closing:
+                if ending.cause is Cause.DISK:  # every other trial would train and die too
+                    raise InputError(f"A trial died. {ending} The same command then goes on.")
+                ending = Result({}, {}, [], str(ending), death=ending), {}
+                break
+        result, files = ending
         if not self._closing:
-            save(self.folder / trial.name, result, files)
+            if not result.death:
+                save(self.folder / trial.name, result, files)
+                self._revived.extend(deaths[-1:])
             self._bar.update()
         return result
 
@@ -68,6 +120,15 @@ class Runner:
         self._threads.shutdown(wait=False, cancel_futures=True)
         self._workers.close()
         self._bar.close()
+
+
+def _trials(count: int) -> str:
+    return "1 trial" if count == 1 else f"{count} trials"
+
+
+def _reasons(deaths: Sequence[Death]) -> str:
+    """Returns one message for each cause."""
+    return " ".join({death.cause: str(death) for death in deaths}.values())
 
 
 class Entry(NamedTuple):

@@ -2,9 +2,12 @@
 
 import argparse
 import contextlib
+import errno
 import hashlib
 import io
 import json
+import os
+import signal
 import sys
 import tempfile
 import warnings
@@ -23,8 +26,11 @@ from memtorch_eqprop._files import replacing, write_text
 from memtorch_eqprop.runs.recipes import at_home
 from memtorch_eqprop.runs.settings import Settings, gather
 from memtorch_eqprop.runs.signals import Stopped
+from memtorch_eqprop.sweeps.deaths import Cause, Death, death_in
 
 FORMAT = 1
+# Raise this in a release that changes what a trial gives, so that kept trials are told apart.
+REVISION = 2
 VERSION = metadata.version("memtorch-eqprop")
 _QUIET = [
     "--trainer.enable_progress_bar=false",
@@ -40,6 +46,11 @@ class Result(NamedTuple):
     warnings: list[str]
     error: str = ""
     version: str = ""  # of the package that ran it; the first release did not record that
+    revision: int = 1  # of the methods that gave it; a result that records none has the first
+    death: Death | None = None  # of a trial that died at every attempt, which is never saved
+
+
+Ending = tuple[Result, dict[str, bytes]] | Death  # a result and its files, unless the trial died
 
 
 @dataclass(frozen=True)
@@ -92,6 +103,17 @@ class Trial:
         given = getattr(parser.parse_known_args(self.settings.flags)[0], "data.path")
         return at_home(str(given)) if given else None
 
+    def inputs(self) -> list[Path]:
+        """Returns the files that its settings come from or name, and its folder of data."""
+        s = self.settings
+        texts = [
+            *s.sources.values(),
+            *s.values.values(),
+            *(flag.split("=", 1)[-1] for flag in s.flags),
+        ]
+        named = [Path(os.path.expanduser(t)) for t in texts if isinstance(t, str)]  # noqa: PTH111
+        return [*filter(os.path.isfile, named), *filter(None, [self._data_path()])]
+
     def reported(self) -> tuple[str, ...]:
         """Returns the names of the metrics that it may log, where * stands for any text."""
         from memtorch_eqprop.runs.catalogue import TASKS
@@ -118,41 +140,54 @@ def _in_order(flags: list[str]) -> list[str]:
     return sorted(flags, key=lambda flag: flag.partition("=")[0].rstrip("+")) if whole else flags
 
 
-def execute(trial: Trial) -> tuple[Result, dict[str, bytes]]:
-    """Runs a trial in a worker, and returns its result and its files.
+def execute(trial: Trial) -> Ending:
+    """Runs a trial in a worker.
 
     Each trial uses one thread, so the results do not depend on how many workers there are.
     """
+    try:
+        return _train(trial)
+    except Stopped as stop:
+        return Death(Cause.KILLED, f"it got {signal.Signals(stop.number).name}")
+    except Exception as error:
+        kind = "" if isinstance(error, InputError) else f"{type(error).__name__}: "
+        return death_in(error) or (Result({}, {}, [], f"{kind}{error}", VERSION, REVISION), {})
+
+
+def _train(trial: Trial) -> tuple[Result, dict[str, bytes]]:
     from memtorch_eqprop.runs.trainer import run
 
     torch.set_num_threads(1)
     with (
-        tempfile.TemporaryDirectory() as root,
+        _scratch() as root,
         contextlib.redirect_stdout(io.StringIO()),
         warnings.catch_warnings(record=True) as caught,
     ):
         flags = [*trial.settings.flags, *_QUIET, f"--trainer.default_root_dir={root}"]
-        try:
-            done = run("fit", "", replace(trial.settings, flags=flags))
-        except Stopped as stop:
-            return Result({}, {}, [], str(stop)), {}
-        except Exception as error:
-            kind = "" if isinstance(error, InputError) else f"{type(error).__name__}: "
-            return Result({}, {}, [], f"{kind}{error}"), {}
+        done = run("fit", "", replace(trial.settings, flags=flags))
         saved = filter(Path.is_file, done.folder.path.iterdir())
         files = {path.name: path.read_bytes() for path in saved}
     said = sorted({str(warning.message) for warning in caught})
     said += [done.failure] * bool(done.failure)
     history = json.loads(json.dumps(done.model.history))
-    return Result(json.loads(files.pop("metrics.json")), history, said, version=VERSION), files
+    metrics = json.loads(files.pop("metrics.json"))
+    return Result(metrics, history, said, version=VERSION, revision=REVISION), files
+
+
+def _scratch() -> tempfile.TemporaryDirectory[str]:
+    try:
+        return tempfile.TemporaryDirectory()
+    except FileNotFoundError as error:  # how tempfile says that no folder takes a byte
+        raise OSError(errno.ENOSPC, error.strerror) from None
 
 
 def save(folder: Path, result: Result, files: dict[str, bytes]) -> None:
     for name, content in files.items():
         with replacing(folder / name) as file:
             file.write(content)
+    fields = {name: value for name, value in result._asdict().items() if name != "death"}
     # Written last, it marks the folder as complete.
-    write_text(folder / "result.json", json.dumps({"format": FORMAT, **result._asdict()}, indent=1))
+    write_text(folder / "result.json", json.dumps({"format": FORMAT, **fields}, indent=1))
 
 
 def load(folder: Path) -> Result | None:

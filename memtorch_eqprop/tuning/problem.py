@@ -1,5 +1,6 @@
 """A recipe as the search sees it: what to vary, how long it trains, and which score counts."""
 
+import math
 import warnings
 from collections.abc import Container, Sequence
 from typing import Any
@@ -58,6 +59,7 @@ class Problem:
             metric,
             int(config.seed_everything),
         )
+        self.inputs = Trial(settings).inputs()
         self.lists = suggestions.lists(task)
         self.memristor = task.hparams.get("memristor") and as_memristor(task.hparams["memristor"])
         self.reading = as_reading(task.hparams.get("reading"))
@@ -92,7 +94,15 @@ class Problem:
         ranges = {k: r for k, r in usual.ranges.items() if not {k, setting_of(k)} & kept}
         # Augmentation pays only once the data has been seen many times.
         shifts = config.get("data.shift") and "data.shift" not in kept
-        self.space = Space(ranges | own, usual.starts, {"data.shift": 0} if shifts else None)
+        entries = {
+            f"{setting}[{index}]": value
+            for setting, values in self.lists.items()
+            for index, value in enumerate(values)
+        }
+        known = self.lists | entries
+        recipe = {key: known[key] if key in known else config.get(key) for key in ranges | own}
+        shortcut = {"data.shift": 0} if shifts else None
+        self.space = Space(ranges | own, usual.starts, shortcut, recipe)
         self._rates = [k for k in ranges if k.startswith(("model.learning_rate[", "optimizer.lr"))]
         if not self.space.ranges:
             raise InputError("There is nothing to search. Add --search KEY=LOW:HIGH or KEY=A,B,C.")
@@ -128,7 +138,9 @@ class Problem:
         return Trial.of([*self.arguments, *flags, "--trainer.limit_test_batches=0"])
 
     def score(self, result: Result) -> float | None:
-        """Returns the metric, with its sign changed if less of it is better."""
+        """Returns the metric, with its sign changed if less of it is better. See `Judge`."""
+        if result.death:
+            return math.nan
         if result.error:
             return None
         logged = [name for name in result.metrics if name.startswith("val/")]

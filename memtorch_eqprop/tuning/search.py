@@ -15,7 +15,8 @@ from optuna.distributions import CategoricalDistribution, FloatDistribution
 from memtorch_eqprop.tuning.space import Point, Space
 
 # A judge trains with each point (one choice of settings) for the given number of blocks. It returns
-# a score for each, where higher is better, or None where the trial failed.
+# a score for each, where higher is better, or None where the trial failed. NaN stands for a trial
+# that died, which says nothing about its point.
 Judge = Callable[[Sequence[Point], int], list[float | None]]
 CLEAR_GAIN = 0.006  # the accuracy that shifted images add to a whole run on MNIST
 
@@ -37,15 +38,26 @@ def finalists(trials: int, rounds: int) -> list[int]:
 def search(space: Space, judge: Judge, lengths: Sequence[int], trials: int, seed: int) -> Outcome:
     ranked = _explore(space, judge, lengths[0], trials, seed)
     for blocks, count in zip(lengths[1:], finalists(trials, len(lengths)), strict=True):
-        points = [point for point, _ in ranked if point][:count]
+        points = _distinct(space, [point for point, _ in ranked], count)
         if blocks == lengths[-1]:
-            points += [{}, points[0] | space.shortcut] if space.shortcut else [{}]
-        ranked = _ranked(points, judge(points, blocks))
-    (best, score), (second, other) = ranked[:2]
-    gain = math.inf if score is None or other is None else score - other
-    if space.shortcut and space.shortcut.items() <= best.items() and gain < CLEAR_GAIN:
-        best, score = second, other
+            points += [{}, next(iter(points), {}) | space.shortcut] if space.shortcut else [{}]
+        ranked = _ranked(points, judge(points, blocks)) if points else []
+    best, score = ranked[0]
+    if space.shortcut and space.shortcut.items() <= best.items():
+        second, other = ranked[1]
+        if score is not None and other is not None and score - other < CLEAR_GAIN:
+            best, score = second, other
     return Outcome(best, score, next(score for point, score in ranked if not point))
+
+
+def _distinct(space: Space, points: Sequence[Point], count: int) -> list[Point]:
+    """Returns the first `count` points that differ from each other and from the recipe."""
+    chosen, seen = [], [space.settings({})]
+    for point in points:
+        if len(chosen) < count and (settings := space.settings(point)) not in seen:
+            chosen.append(point)
+            seen.append(settings)
+    return chosen
 
 
 def _explore(
@@ -68,10 +80,13 @@ def _explore(
         # The first is the recipe exactly as it stands, even if a range leaves out its value.
         batch = [trial.params if trial.number else {} for trial in asked]
         points, scores = points + batch, scores + judge(batch, blocks)
-        worst = min((score for score in scores if score is not None), default=0)
+        worst = min((s for s in scores if s is not None and not math.isnan(s)), default=0)
         for trial in asked:
             score = scores[trial.number]
-            study.tell(trial, worst - 1 if score is None else score)
+            if score is not None and math.isnan(score):  # the sampler learns nothing from it
+                study.tell(trial, state=optuna.trial.TrialState.FAIL)
+            else:
+                study.tell(trial, worst - 1 if score is None else score)
     return _ranked(points, scores)
 
 
@@ -91,7 +106,8 @@ def _ranked(
     points: Sequence[Point], scores: Sequence[float | None]
 ) -> list[tuple[Point, float | None]]:
     """Returns the points with their scores, best first. The unchanged recipe wins a tie."""
-    pairs = zip(points, scores, strict=True)
+    known = (None if score is None or math.isnan(score) else score for score in scores)
+    pairs = zip(points, known, strict=True)
     return sorted(
         pairs, key=lambda pair: (math.inf if pair[1] is None else -pair[1], bool(pair[0]))
     )

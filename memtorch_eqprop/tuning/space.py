@@ -28,11 +28,21 @@ class Space(NamedTuple):
         starts: The points that are tried first.
         shortcut: A change that flatters any short run, such as leaving out augmentation. The last
             round tries it on the best point, and takes it only for a clear gain.
+        own: The recipe's values of the keys, as far as they are known.
     """
 
     ranges: dict[str, BaseDistribution]
     starts: list[Point]
     shortcut: Point | None = None
+    own: Point | None = None
+
+    def settings(self, point: Point) -> Point:
+        """Returns the values that a trial of the point runs with. Equal ones make the same run."""
+        values = {
+            key: _parsed(value) if isinstance(value, str) else _rounded(value)
+            for key, value in point.items()
+        }
+        return (self.own or {}) | values
 
 
 def around(*values: float, down: float, up: float, most: float = math.inf) -> FloatDistribution:
@@ -80,11 +90,22 @@ def _ends(text: str) -> tuple[float, float] | None:
     return (low, high) if -math.inf < low < high < math.inf else None
 
 
+def _parsed(option: str) -> Any:
+    try:
+        return yaml.safe_load(option)
+    except yaml.YAMLError:  # such as a file's name that starts with @
+        return option
+
+
+def _rounded(value: Any) -> Any:
+    return float(f"{value:.3g}") if isinstance(value, float) else value
+
+
 def as_flags(point: Point, lists: Mapping[str, list[Any]]) -> list[str]:
     """Returns the flags of `fit` for a point. `lists` fills in the list entries that it lacks."""
     values: dict[str, Any] = {}
     for key, value in point.items():
-        value = float(f"{value:.3g}") if isinstance(value, float) else value
+        value = _rounded(value)
         if (setting := setting_of(key)) == key:
             values[key] = value
         else:

@@ -6,7 +6,7 @@ import socket
 import pytest
 
 from memtorch_eqprop._errors import InputError
-from memtorch_eqprop.sweeps.workers import Cluster
+from memtorch_eqprop.sweeps.cluster import Cluster
 
 ray = pytest.importorskip("ray")
 

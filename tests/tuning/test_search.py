@@ -2,6 +2,7 @@
 
 import math
 
+import optuna
 import pytest
 import yaml
 from hypothesis import given
@@ -40,6 +41,38 @@ def test_the_recipe_stays_unless_it_is_beaten():
     assert (
         search(Space(RANGES, [{}]), lambda points, _: [1.0] * len(points), [1, 3], 8, 0).point == {}
     )
+
+
+@given(st.integers(0, 99), st.integers(2, 12), st.sampled_from([None, 64, 128]), st.booleans())
+def test_the_finalists_differ_from_each_other_and_from_the_recipe(seed, trials, own, ranged):
+    """Values that round to the same flag are the same setting."""
+    ranges = dict([parse_range("n=63.99:64.01" if ranged else "n=64,128,256")])
+    rounds = {}
+
+    def judge(points, blocks):
+        rounds[blocks] = [round(float(point.get("n", own or 0))) for point in points]
+        return [n % 7 for n in rounds[blocks]]
+
+    search(Space(ranges, [{}], own={"n": own}), judge, [1, 3, 9], trials, seed)
+    assert all(len(set(values)) == len(values) for blocks, values in rounds.items() if blocks > 1)
+
+
+def test_the_runner_up_among_options_gets_a_longer_run():
+    short, long = {"a": 0.5, "b": 0.61, "c": 0.6}, {"a": 0.8, "b": 0.85, "c": 0.95}
+
+    def judge(points, blocks):
+        return [(short if blocks == 1 else long).get(point.get("x"), 0.1) for point in points]
+
+    space = Space(dict([parse_range("x=a,b,c")]), [{}])
+    assert search(space, judge, [1, 3, 9], 20, 0).point == {"x": "c"}
+
+
+def test_a_trial_that_died_is_not_told_to_the_sampler_as_a_bad_one(monkeypatch):
+    study = optuna.create_study(direction="maximize", sampler=optuna.samplers.RandomSampler(0))
+    monkeypatch.setattr(optuna, "create_study", lambda **_: study)
+    found = search(Space(RANGES, [{}]), lambda *_: [math.nan, None, 0.5, 0.7], [1], 4, 0)
+    assert [trial.value for trial in study.trials] == [None, -0.5, 0.5, 0.7]
+    assert (found.score, found.own_score) == (0.7, None)
 
 
 @pytest.mark.parametrize(("gain", "taken"), [(0.002, False), (0.02, True)])

@@ -1,0 +1,46 @@
+"""How a trial can end without a result, through no fault of its settings or its device."""
+
+import errno
+from enum import Enum
+from typing import NamedTuple
+
+import torch
+
+from memtorch_eqprop.runs.failures import _NO_MEMORY
+
+
+class Cause(Enum):
+    """Why a trial died. Each value tells that to the user, with the remedy."""
+
+    KILLED = "Its process died, perhaps for lack of memory. Try fewer --workers."
+    MEMORY = "Its process died for lack of memory. Try fewer --workers, or a smaller network."
+    DISK = "The disk of its temporary files is full. Make room there, or set TMPDIR to another."
+    LOST = "Its worker was lost. Check the cluster."
+
+
+class Death(NamedTuple):
+    """A trial that was cut short. Unlike one that diverged, it says nothing about the device."""
+
+    cause: Cause
+    detail: str = ""
+
+    def __str__(self) -> str:
+        return f"{self.cause.value} ({self.detail})" if self.detail else self.cause.value
+
+
+def death_in(error: BaseException | None) -> Death | None:
+    """Returns the lack of memory or disk space behind an error, or None if there is none."""
+    while error is not None:
+        number = error.errno if isinstance(error, OSError) else None
+        if number in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            return Death(Cause.DISK)
+        if number == errno.ENOMEM or _lacks_memory(error):
+            return Death(Cause.MEMORY)
+        error = error.__cause__ or error.__context__
+    return None
+
+
+def _lacks_memory(error: BaseException) -> bool:
+    # torch's allocator for the CPU raises no type of its own.
+    untyped = isinstance(error, RuntimeError) and any(words in str(error) for words in _NO_MEMORY)
+    return untyped or isinstance(error, MemoryError | torch.OutOfMemoryError)
