@@ -89,7 +89,7 @@ def run(given: argparse.Namespace) -> None:
     schemes, ideal = plan.schemes(), plan.ideal(first.reading)
     others = [
         *filter(None, plan.improved(model, PROBES[0]).values()),
-        *plan.published(model, PROBES[0], given.quick),
+        *plan.published(model, PROBES[0], given.quick).values(),
     ]
     output = Output("assess", folder, [*given.files, *first.inputs])
     if stored and not output.recorded:
