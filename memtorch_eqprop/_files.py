@@ -19,6 +19,7 @@ from memtorch_eqprop._encodings import decode_text
 from memtorch_eqprop._errors import InputError
 
 MEGABYTE = 1 << 20
+NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _URL = re.compile(r"([a-z][a-z\d+.:-]+):(/+)", re.IGNORECASE)  # one letter is a Windows drive
 
 
@@ -26,14 +27,22 @@ class _RemoteError(InputError, argparse.ArgumentTypeError):
     """argparse shows the message of this kind of error, and hides that of any other."""
 
 
+def _scheme(text: str) -> str:
+    url = _URL.match(text)
+    # `Path` makes one slash of a URL's two, so one slash counts unless there is such a folder.
+    return "" if not url or (url[2] == "/" and Path(url[0]).is_dir()) else url[1].lower()
+
+
+def is_remote(text: str | os.PathLike[str]) -> bool:
+    return _scheme(os.fspath(text)) not in ("", "file")
+
+
 def local_path(text: str | os.PathLike[str]) -> Path:
     """Returns a plain path or file:// URL as a path, with ~ expanded. Any other URL is refused."""
     text = os.fspath(text)
-    url = _URL.match(text)
-    # `Path` makes one slash of a URL's two, so one slash counts unless there is such a folder.
-    if not url or (url[2] == "/" and Path(url[0]).is_dir()):
+    if not _scheme(text):
         return Path(os.path.expanduser(text))  # noqa: PTH111 (Path raises for ~draft.csv)
-    if url[1].lower() != "file":
+    if is_remote(text):
         raise _RemoteError(
             f"{text} is a URL, and only local files and folders work here. Give a local path, and "
             "copy the files or mount their storage."
@@ -156,7 +165,7 @@ def writing(path: str | os.PathLike[str]) -> Iterator[None]:
     except WriteError:
         raise
     except OSError as error:
-        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+        full = error.errno in NO_ROOM
         remedy = "Make room on that disk, or save elsewhere" if full else "Save elsewhere"
         raise WriteError(f"Cannot write {path}: {error.strerror or error}. {remedy}.") from error
 

@@ -33,7 +33,7 @@ def run(given: argparse.Namespace) -> None:
         figure = pulse_curves(
             {name: m for name, m in devices.items() if not m.ideal and CATALOGUE[name].for_training}
         )
-        with replacing(given.plot.expanduser()) as file:
+        with replacing(given.plot) as file:
             figure.savefig(file, format="png", dpi=100)
         print(f"Saved in {given.plot}")
 

@@ -1,8 +1,11 @@
 """Saves a checkpoint's conductances and pulse counts as a table, or its circuit as a netlist."""
 
 import argparse
+import os
 import warnings
+from collections.abc import Iterator
 from inspect import signature
+from itertools import pairwise
 from pathlib import Path
 
 import torch
@@ -10,10 +13,12 @@ from torch import Tensor
 
 from memtorch_eqprop._classes import find_class
 from memtorch_eqprop._errors import InputError, check_number
+from memtorch_eqprop._files import check_output, is_remote, local_path
 from memtorch_eqprop.crossbar.export import circuit_in, export, is_netlist
 from memtorch_eqprop.networks import Solver
 from memtorch_eqprop.runs.catalogue import TASKS
 from memtorch_eqprop.runs.failures import as_input_errors
+from memtorch_eqprop.runs.recipes import find_config
 from memtorch_eqprop.runs.settings import Settings, gather
 from memtorch_eqprop.runs.trainer import prepare
 from memtorch_eqprop.tasks import Task
@@ -46,7 +51,13 @@ def run(given: argparse.Namespace) -> None:
             raise InputError(f"Unknown argument {flag}. See memtorch-eqprop export --help.")
     for part in settings.classes:
         settings.own_class(part, object)
-    state = torch.load(given.ckpt_path, "cpu", weights_only=True)["state_dict"]
+    checkpoint = torch.load(given.ckpt_path, "cpu", weights_only=True)
+    state = checkpoint["state_dict"]
+    data = [stored.config.get("data"), checkpoint.get("datamodule_hyper_parameters")]
+    pairs = pairwise(word for flag in given.flags for word in flag.split("=", 1))
+    flagged = {key.removeprefix("--"): value for key, value in pairs}
+    named = _paths_in([*data, settings.values, stored.call, flagged], "data" in settings.classes)
+    check_output(given.output, [given.ckpt_path, *map(find_config, given.config), *named])
     kinds = [find_class(stored.task, Task)] if stored.task else _likely(stored)
     tasks = (_built(kind, stored) for kind in kinds)
     task = min(tasks, key=lambda task: len(task.state_dict().keys() ^ state))
@@ -70,6 +81,25 @@ def run(given: argparse.Namespace) -> None:
     print(f"Saved in {given.output}, with test example {number}. Its outputs should be: {volts}")
     if circuit.layers[0].crossbar.analog:
         print("These have one draw of the read noise in them, which the netlist leaves out.")
+
+
+def _paths_in(value: object, folders: bool) -> Iterator[Path]:
+    """Yields the files that settings name. Folders count under `path`, or all with `folders`.
+
+    Any other folder is `data.root`, which holds more than data, or is named like a value by chance.
+    """
+    if isinstance(value, dict):
+        for key, item in value.items():
+            group, _, name = str(key).rpartition(".")
+            if group in ("", "data") or group.startswith("model"):
+                yield from _paths_in(item, name == "path" or (folders and "model" not in group))
+    elif isinstance(value, list | tuple):
+        for item in value:
+            yield from _paths_in(item, folders)
+    elif isinstance(value, str) and value and not is_remote(value):
+        path = local_path(value)
+        if os.path.isfile(path) or (folders and os.path.isdir(path)):  # noqa: PTH112, PTH113
+            yield path  # Path would have raised for a text that is too long for a name
 
 
 def _test_example(task: Task, settings: Settings, number: int) -> Tensor:

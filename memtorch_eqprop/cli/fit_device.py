@@ -1,16 +1,23 @@
 """Fits a device file to measured pulse curves."""
 
 import argparse
+import os
 import textwrap
+from contextlib import suppress
+from itertools import count
 from pathlib import Path
 
+from PIL import Image
+
 from memtorch_eqprop._errors import InputError, check_number
-from memtorch_eqprop._files import replacing
+from memtorch_eqprop._files import check_output, replacing
 from memtorch_eqprop.devices import Memristor
 from memtorch_eqprop.formats.tables.headings import parse_unit
 from memtorch_eqprop.measurements.characterise import PULSE, Fitted, characterise
 from memtorch_eqprop.measurements.comparison import add_warnings
 from memtorch_eqprop.measurements.reader import Hints, read_ramps
+
+_MARK = {"Software": "memtorch-eqprop fit-device"}  # by which a figure is known as our own
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -67,15 +74,30 @@ def add_fitting_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(given: argparse.Namespace) -> None:
-    picture = given.output.with_name(f"{given.output.stem}.png")
     if given.output.suffix.lower() not in (".yaml", ".yml") or given.output.is_dir():
         raise InputError(f"--output {given.output} must name a .yaml file.")
+    check_output(given.output, given.files)
+    picture = _picture_beside(given.output)
     fitted, _ = fit_files(given)
     fitted.save(given.output)
     add_warnings(fitted.figure, fitted.warnings)
     with replacing(picture) as file:
-        fitted.figure.savefig(file, format="png", dpi=120)
+        fitted.figure.savefig(file, format="png", dpi=120, metadata=_MARK)
     show(fitted, {"saved in": f"{given.output} and {picture}"})
+
+
+def _picture_beside(output: Path) -> Path:
+    """Returns NAME.png, or NAME-2.png and so on if another program's file has that name."""
+    for number in count(1):
+        path = output.with_name(
+            f"{output.stem}.png" if number == 1 else f"{output.stem}-{number}.png"
+        )
+        if not os.path.lexists(path):
+            break
+        with suppress(OSError, Image.DecompressionBombError), Image.open(path) as image:
+            if image.info.get("Software") == _MARK["Software"]:
+                break
+    return path
 
 
 def fit_files(given: argparse.Namespace) -> tuple[Fitted, list[str]]:

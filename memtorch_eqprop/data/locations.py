@@ -3,13 +3,17 @@
 import os
 from pathlib import Path
 
+from memtorch_eqprop._files import local_path
+
 VARIABLE = "MEMTORCH_EQPROP_DATA"
 
 
 def cache_folder() -> Path:
-    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "memtorch_eqprop"
+    return (
+        local_path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "memtorch_eqprop"
+    )
 
 
 def data_root(root: str | os.PathLike[str] | None = None) -> Path:
     """The given folder, else the one in MEMTORCH_EQPROP_DATA, else the user's cache."""
-    return Path(root or os.environ.get(VARIABLE) or cache_folder()).expanduser()
+    return local_path(root or os.environ.get(VARIABLE) or cache_folder())

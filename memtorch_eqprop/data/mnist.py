@@ -20,7 +20,7 @@ import torch
 from torch import Tensor
 
 from memtorch_eqprop._errors import InputError
-from memtorch_eqprop._files import MEGABYTE, read_bytes
+from memtorch_eqprop._files import MEGABYTE, WriteError, read_bytes, writing
 from memtorch_eqprop.data.locations import cache_folder, data_root
 
 SIDE = 28
@@ -165,9 +165,12 @@ def _download(name: str, root: Path) -> list[Path]:
             for file, md5 in zip(FILES, MD5_SUMS[name], strict=True):
                 if not _find(folder, file):
                     data = _fetch(f"{file}.gz", md5, MIRRORS[name])
-                    Path(temporary, f"{file}.gz").write_bytes(data)
+                    with writing(folder / f"{file}.gz"):
+                        Path(temporary, f"{file}.gz").write_bytes(data)
             for packed in list(Path(temporary).iterdir()):
                 packed.replace(folder / packed.name)
+    except WriteError:
+        raise
     except OSError as error:
         raise InputError(
             f"{name} is not in {root}, and the download failed ({error}). Put "
@@ -194,5 +197,6 @@ def _fetch(file: str, md5: str, mirrors: list[str]) -> bytes:
 
 
 def _scratch_in(folder: Path) -> tuple[Path, tempfile.TemporaryDirectory[str]]:
-    folder.mkdir(parents=True, exist_ok=True)
-    return folder, tempfile.TemporaryDirectory(dir=folder, prefix=".download-")
+    with writing(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+        return folder, tempfile.TemporaryDirectory(dir=folder, prefix=".download-")

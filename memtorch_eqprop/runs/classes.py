@@ -3,6 +3,8 @@
 import re
 import sys
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from importlib.util import find_spec
 from typing import Any
 
 import yaml
@@ -19,6 +21,7 @@ _TRUSTED = ("lightning", "torch", "memtorch_eqprop")
 _IMPORTING = re.compile(
     r"trainer\.(callbacks|logger|plugins|profiler|strategy|accelerator)|optimizer|lr_scheduler"
 )
+_TEXTS = ("dirpath", "filename", "monitor", "name", "save_dir", "version")  # of those classes
 
 
 def as_reference(value: Any, part: str = "") -> Mapping[str, Any] | None:
@@ -95,17 +98,23 @@ def refuse_imports(key: str, value: Any, checkpoint: str) -> None:
             )
 
 
-def _paths(value: Any, bare: bool) -> Iterator[str]:
-    """Yields each class path within a value. With `bare`, a dotted name alone counts as one."""
+def _paths(value: Any, bare: bool, argument: bool = False) -> Iterator[str]:
+    """Yields each class path within a value. With `bare`, a dotted name alone counts as one.
+
+    An `argument` of such a class may be a function, and counts if there is a package of its name.
+    """
     if isinstance(value, Mapping):
         for name, item in value.items():
-            yield from _paths(item, name == "class_path")
+            named = name == "class_path"
+            yield from _paths(item, named or (bare and name not in _TEXTS), not named)
     elif isinstance(value, list | tuple):
         for item in value:
-            yield from _paths(item, bare)
+            yield from _paths(item, bare, argument)
     elif isinstance(value, str) and bare and _DOTTED.fullmatch(value):
-        yield value
-    elif (
-        isinstance(value, str) and (bare or "class_path" in value) and value.startswith(("{", "["))
-    ):
-        yield from _paths(yaml.safe_load(value), bare)
+        package = value.partition(".")[0]
+        if not argument or package in sys.modules or find_spec(package):
+            yield value
+    elif isinstance(value, str) and (bare or "class_path" in value):
+        with suppress(yaml.YAMLError):  # the parser reads any text as YAML
+            if (parsed := yaml.safe_load(value)) != value:
+                yield from _paths(parsed, bare, argument)

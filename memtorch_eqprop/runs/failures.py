@@ -1,5 +1,6 @@
 """Explains why a run ended early, where Lightning or torch is silent or gives a traceback."""
 
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -9,6 +10,7 @@ from lightning.pytorch.callbacks import EarlyStopping, Timer
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from memtorch_eqprop._errors import InputError, suggest
+from memtorch_eqprop._files import NO_ROOM, writing
 
 _NO_MEMORY = ("can't allocate memory", "not enough memory", "out of memory", "bad_alloc")
 
@@ -28,6 +30,48 @@ def as_input_errors() -> Iterator[None]:
             "The network and its data do not fit in memory. Make the network smaller, with "
             "--model.hidden, --model.channels or --model.units, or use less data."
         ) from None
+
+
+@contextmanager
+def watching_the_disk(logs: str) -> Iterator[None]:
+    """Turns a full disk into one message, also when a logger or its thread has met it.
+
+    `logs` names the folder, for an error that does not name its file.
+    """
+    usual, met = threading.excepthook, []
+
+    def note(failure: threading.ExceptHookArgs) -> None:
+        if full := _full_disk(failure.exc_value):
+            met.append(full)
+        else:
+            usual(failure)
+
+    threading.excepthook = note
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        if not (full := _full_disk(error)):
+            raise
+        met.insert(0, full)
+    finally:
+        for thread in threading.enumerate():
+            if getattr(
+                thread, "exception", None
+            ):  # TensorBoard's has failed, and is about to say so
+                thread.join(1)
+        threading.excepthook = usual
+    if met:
+        with writing(met[0].filename or f"the logs in {logs}"):
+            raise met[0]
+
+
+def _full_disk(error: BaseException | None) -> OSError | None:
+    """Returns the lack of room that led to this error. Lightning and torch wrap it in their own."""
+    while error and not (isinstance(error, OSError) and error.errno in NO_ROOM):
+        error = error.__context__
+    return error if isinstance(error, OSError) else None
 
 
 def why_stopped(trainer: Trainer) -> str:

@@ -4,6 +4,7 @@ import io
 import json
 import math
 from collections.abc import Mapping
+from contextlib import suppress
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -26,12 +27,17 @@ from memtorch_eqprop.tasks.task import Task
 AT_REST = 0.02  # above this mean residual, the summary says that the score is of a moving network
 
 
+def versions(parent: Path) -> dict[int, Path]:
+    """Returns the folders of runs by number, from the oldest to the newest."""
+    found = (path for path in parent.glob("version_*") if path.name[8:].isdecimal())
+    return dict(sorted((int(path.name[8:]), path) for path in found))
+
+
 def new_folder(parent: Path) -> Path:
     """Makes and returns the next `version_N`. No run overwrites another, even when resuming it."""
     try:
         parent.mkdir(parents=True, exist_ok=True)
-        used = [int(p.name[8:]) for p in parent.glob("version_*") if p.name[8:].isdecimal()]
-        for number in count(max(used, default=-1) + 1):
+        for number in count(max(versions(parent), default=-1) + 1):
             try:
                 (parent / f"version_{number}").mkdir()
                 break
@@ -51,13 +57,19 @@ class RunFolder:
         self.path = path
         self.checkpoint = LastCheckpoint(path / "last.ckpt", config, checkpoints)
         self.metrics: dict[str, float] = {}
-        rank_zero_only(write_text)(path / "config.yaml", yaml.safe_dump(config, sort_keys=False))
+        text = yaml.safe_dump(config, sort_keys=False)
+        try:
+            rank_zero_only(write_text)(path / "config.yaml", text)
+        except InputError:
+            self.discard()
+            raise
 
     @rank_zero_only
     def discard(self) -> None:
         """Removes the folder of a run that was refused before it began."""
-        (self.path / "config.yaml").unlink()
-        self.path.rmdir()
+        (self.path / "config.yaml").unlink(missing_ok=True)
+        with suppress(OSError):  # a user's own code may have put something there
+            self.path.rmdir()
 
     def collect(self, trainer: Trainer) -> None:
         """Keeps the metrics that were last logged, to the digits that float32 holds."""

@@ -27,12 +27,14 @@ class LastCheckpoint(Checkpoint):
         seconds: The time spent training, including the time before a resume.
         first_step: The step that this run began at.
         logged: The names of the metrics at the time of an exception.
+        more_signals: Those that stop the run as SIGTERM does.
     """
 
     def __init__(self, path: Path, config: dict[str, Any], enabled: bool) -> None:
         self.path, self.config, self.enabled = path, config, enabled
         self.seconds, self.first_step = 0.0, 0
         self.logged: list[str] = []
+        self.more_signals: tuple[signal.Signals, ...] = ()
         self._clock: float | None = None
         self._saved_at, self._saved_step = 0.0, -1
         self._position: dict[str, Any] = {}  # of the loops, in the checkpoint that was loaded
@@ -42,7 +44,9 @@ class LastCheckpoint(Checkpoint):
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._clock = time.perf_counter()
         # This replaces Lightning's handler, which neither saves nor sets the exit status.
-        signals.handle_with(self._postpone if self.enabled else signals.stop_now)
+        signals.handle_with(
+            self._postpone if self.enabled else signals.stop_now, *self.more_signals
+        )
 
     def on_train_batch_start(self, *_: Any) -> None:
         if self._signal:
@@ -74,7 +78,7 @@ class LastCheckpoint(Checkpoint):
         self._clock = None
         self._agree(trainer)
         self.catch_up(trainer)
-        signals.handle_with(signals.stop_now)
+        signals.handle_with(signals.stop_now, *self.more_signals)
         if self._signal:
             raise signals.Stopped(self._signal)
 

@@ -26,8 +26,8 @@ def stop_now(number: int, *_: Any) -> NoReturn:
     raise Stopped(number)
 
 
-def handle_with(handler: Callable[..., None]) -> dict[signal.Signals, Any]:
-    """Sets the handler for SIGTERM and Ctrl-C, and returns the earlier handlers.
+def handle_with(handler: Callable[..., None], *more: signal.Signals) -> dict[signal.Signals, Any]:
+    """Sets the handler for SIGTERM, Ctrl-C and any `more`, and returns the earlier handlers.
 
     A signal that the process ignores stays ignored.
     """
@@ -35,14 +35,14 @@ def handle_with(handler: Callable[..., None]) -> dict[signal.Signals, Any]:
         return {}
     return {
         number: signal.signal(number, handler)
-        for number in (signal.SIGTERM, signal.SIGINT)
+        for number in (signal.SIGTERM, signal.SIGINT, *more)
         if signal.getsignal(number) not in (signal.SIG_IGN, None)
     }
 
 
 @contextmanager
-def stopping_on_signals() -> Iterator[None]:
-    earlier = handle_with(stop_now)
+def stopping_on_signals(*more: signal.Signals) -> Iterator[None]:
+    earlier = handle_with(stop_now, *more)
     try:
         yield
     finally:

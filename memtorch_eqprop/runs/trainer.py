@@ -7,16 +7,19 @@ import tempfile
 import textwrap
 import warnings
 from collections.abc import Mapping
+from contextlib import nullcontext
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import torch
 import yaml
 from jsonargparse import Namespace
-from lightning.pytorch import Callback, Trainer
+from lightning.pytorch import Callback, LightningDataModule, Trainer
 from lightning.pytorch.callbacks import ProgressBar
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.plugins.environments import SLURMEnvironment
 from lightning.pytorch.utilities import rank_zero_only
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.utilities.model_helpers import is_overridden
@@ -25,21 +28,29 @@ from torch import Tensor
 
 from memtorch_eqprop._classes import is_built_in
 from memtorch_eqprop._errors import InputError, suggest
+from memtorch_eqprop._files import WriteError
 from memtorch_eqprop.crossbar import dispatch, report, tally
-from memtorch_eqprop.runs import effects
+from memtorch_eqprop.runs import effects, processes
 from memtorch_eqprop.runs.chips import Survey
 from memtorch_eqprop.runs.cluster import own_environment
 from memtorch_eqprop.runs.diagnosis import diagnose
-from memtorch_eqprop.runs.failures import as_input_errors, unlogged_monitors, why_stopped
+from memtorch_eqprop.runs.failures import (
+    as_input_errors,
+    unlogged_monitors,
+    watching_the_disk,
+    why_stopped,
+)
 from memtorch_eqprop.runs.folder import RunFolder, new_folder
 from memtorch_eqprop.runs.optimizers import choose_optimizer
 from memtorch_eqprop.runs.parser import Parser, as_text
 from memtorch_eqprop.runs.parts import Parts
+from memtorch_eqprop.runs.paths import check_logs, checked_paths
 from memtorch_eqprop.runs.progress import Progress
-from memtorch_eqprop.runs.recipes import at_home
+from memtorch_eqprop.runs.requeue import Job, current_job, requeue_signals
 from memtorch_eqprop.runs.settings import FILES, Settings
-from memtorch_eqprop.runs.signals import Stopped
-from memtorch_eqprop.tasks.checkpoint import AtomicCheckpointIO
+from memtorch_eqprop.runs.signals import Stopped, stopping_on_signals
+from memtorch_eqprop.tasks import refusals
+from memtorch_eqprop.tasks.checkpoint import AtomicCheckpointIO, read_stored
 from memtorch_eqprop.tasks.task import Task
 
 _NESTING = ("trainer.", "optimizer", "lr_scheduler")  # options that can hold a class
@@ -73,6 +84,7 @@ def run(
 class RecipeCLI(LightningCLI):
     model: Task
     failure = ""  # what `diagnose` has found, if the run did not learn
+    job: Job | None = None  # the SLURM job that is training
     meter: tally.Meter | None = None  # counts what the final scoring costs
 
     def __init__(
@@ -134,12 +146,29 @@ class RecipeCLI(LightningCLI):
         # YAML would read a lone ~ as null.
         flags += [f"{flag}/" if flag in _HOME_FLAGS else flag for flag in settings.flags]
         self.config = parser.parse_args([self.command, *flags])
-        given = self.config[self.command] = _expanded(self.config[self.command])
+        local = {"ckpt_path", "trainer.default_root_dir"}
+        if self.parts.data and any(map(is_built_in, self.parts.data.__mro__)):
+            local |= {f"data.{name}" for name in FILES}
+        given = self.config[self.command] = checked_paths(self.config[self.command], local)
         # Given the path, Lightning would put the checkpoint's settings over the flags.
         self.ckpt_path, given.ckpt_path = given.ckpt_path, None
         self.surveyed = given.pop("chips"), given.pop("ages")
 
     def instantiate_classes(self) -> None:
+        try:
+            self._instantiate()
+        except BaseException:
+            if hasattr(self, "trainer"):
+                processes.end_others(self.trainer)
+            if hasattr(self, "folder"):
+                self.folder.discard()
+            raise
+
+    def _instantiate(self) -> None:
+        given_path = self.ckpt_path
+        self._find_job()
+        if self.ckpt_path:  # Lightning takes "last" for a keyword, and "http_runs" for a URL
+            self.ckpt_path = str(Path(self.ckpt_path).absolute())
         self.config_init = self.parser.instantiate(self.config)
         self.datamodule = data = self._get(self.config_init, "data")
         if self.parts.data and not isinstance(data, self.parts.data):  # it has no arguments
@@ -148,9 +177,9 @@ class RecipeCLI(LightningCLI):
             # What the data module has learnt, such as a scaling, decides how it reads a new file.
             if state := self.settings.data_states.get(type(data).__qualname__):
                 data.load_state_dict(state)
-            if not is_built_in(type(data)):
-                rank_zero_only(data.prepare_data)()
-            data.setup(self.command)  # bad data then leaves no empty run behind
+            if is_overridden("prepare_data", data):
+                self._prepare_data(data)
+            data.setup(self.command)
         if missing := [name for name in self.task.from_data if not hasattr(data, name)]:
             raise InputError(
                 f"{self.task.__name__} takes its {missing[0]} from the data module. Give "
@@ -165,7 +194,7 @@ class RecipeCLI(LightningCLI):
         self.model = self.task(**arguments, **sizes)
         choose_optimizer(self.model, self.config[self.command], self.settings)
         if is_built_in(type(data)):  # of other data, nobody knows which settings can act
-            values = {"ckpt_path": self.ckpt_path} | {
+            values = {"ckpt_path": given_path} | {
                 f"{group}.{name}": value
                 for group in ("trainer", "model", "data")
                 for name, value in vars(self._get(self.config, group, Namespace())).items()
@@ -174,12 +203,27 @@ class RecipeCLI(LightningCLI):
         self.survey = (
             None if self.surveyed == (None, None) else Survey.of(*self.surveyed, self.model)
         )
+        if not hasattr(self, "trainer"):
+            self.trainer = self.instantiate_trainer()
+        self.model.check_trainer(self.trainer, self.command)
+        check_logs(self.trainer)
+
+    def _find_job(self) -> None:
+        """Goes on from the run that this command had begun, if SLURM has requeued its job."""
+        self.job = current_job(self.settings) if self.command == "fit" else None
+        if self.job is None:
+            return
+        if path := self.job.checkpoint_in(self._runs(self._get(self.config, "trainer"))):
+            self.ckpt_path, states = path, read_stored(path, resuming=True).data_states
+            self.settings = replace(self.settings, data_states=states, trained_config={})
+            rank_zero_only(print)(f"Job {self.job.id} was requeued, and goes on from {path}")
+        elif self.job.restarts:
+            rank_zero_only(print)(f"Job {self.job.id} was requeued, with no run of these settings.")
+
+    def _prepare_data(self, data: LightningDataModule) -> None:
         self.trainer = self.instantiate_trainer()
-        try:
-            self.model.check_trainer(self.trainer, self.command)
-        except InputError:
-            self.folder.discard()
-            raise
+        refusals.check_processes(self.trainer, self.task.sequential)
+        processes.prepare_data(data, self.trainer)
 
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
         config = {**self._get(self.config_init, "trainer"), **kwargs}
@@ -194,6 +238,8 @@ class RecipeCLI(LightningCLI):
             config["logger"] = TensorBoardLogger(
                 self.folder.path, name="", version="", default_hp_metric=False
             )
+        if SLURMEnvironment.detect():  # Lightning would load any hpc_ckpt_* in the root folder
+            config["default_root_dir"] = self.folder.path
         config |= {
             "callbacks": callbacks,
             "plugins": plugins,
@@ -210,7 +256,6 @@ class RecipeCLI(LightningCLI):
             ImportError,
             MisconfigurationException,
         ) as error:
-            self.folder.discard()
             raise MisconfigurationException(str(error)) from None
 
     def _without_repeats(self, given: Any) -> list[Callback]:
@@ -242,21 +287,47 @@ class RecipeCLI(LightningCLI):
         files = resolved.get("data", {})
         files = files.get("init_args", files)
         for name in FILES:  # so that the checkpoint finds them from any folder
-            if isinstance(files.get(name), str):
+            if isinstance(files.get(name), str) and "://" not in files[name]:
                 files[name] = str(Path(files[name]).absolute())
-        path = Path(config["default_root_dir"] or "runs") / Path(self.settings.name).name
+        path = self._runs(config)
         path = rank_zero_only(new_folder)(path) or path  # the other processes write nothing
         return RunFolder(path, resolved, config["enable_checkpointing"] is not False)
 
-    def fit(self, **kwargs: Any) -> None:
+    def _runs(self, trainer: Any) -> Path:
+        """Returns the folder of this recipe's runs, under the Trainer's settings."""
+        return Path(trainer["default_root_dir"] or "runs") / Path(self.settings.name).name
+
+    def _run_subcommand(self, subcommand: str) -> None:
+        logs = getattr(self.trainer.logger, "save_dir", None) or self.folder.path
         try:
-            self._train(kwargs | {"ckpt_path": self.ckpt_path})
-            if tests := is_overridden("test_step", self.model):
-                with tally.metering() as self.meter:
-                    self.trainer.test(self.model, datamodule=self.datamodule, verbose=False)
-            self._finish("test" if tests else "val")
+            with watching_the_disk(str(logs)):
+                super()._run_subcommand(subcommand)
+        except InputError as error:
+            processes.end_others(self.trainer)
+            if isinstance(error, WriteError):
+                raise WriteError(f"{error} {self._how_to_resume()}".strip()) from error
+            raise
+
+    def fit(self, **kwargs: Any) -> None:
+        requeues = self.folder.checkpoint.more_signals = (
+            requeue_signals(self.trainer) if self.job else ()
+        )
+        if self.job:
+            self.job.claim(self.folder.path)
+        try:
+            with stopping_on_signals(*requeues) if requeues else nullcontext():
+                self._train(kwargs | {"ckpt_path": self.ckpt_path})
+                if tests := is_overridden("test_step", self.model):
+                    with tally.metering() as self.meter:
+                        self.trainer.test(self.model, datamodule=self.datamodule, verbose=False)
+                self._finish("test" if tests else "val")
         except Stopped as stop:
             stop.advice = self._how_to_resume()
+            if self.job and stop.number in requeues and self.trainer.is_global_zero:
+                if self.job.requeue(self.folder.path):
+                    stop.advice = f"Job {self.job.id} is requeued, and will go on from here."
+                else:
+                    stop.advice = f"scontrol could not requeue the job. {stop.advice}"
             raise
 
     def _train(self, arguments: dict[str, Any]) -> None:
@@ -337,6 +408,12 @@ class RecipeCLI(LightningCLI):
 
 
 class _Prepared(RecipeCLI):
+    def _find_job(self) -> None:
+        """Does nothing, as nothing is trained."""
+
+    def _prepare_data(self, data: LightningDataModule) -> None:
+        data.prepare_data()
+
     def _make_folder(self, config: dict[str, Any]) -> RunFolder:
         self._scratch = tempfile.TemporaryDirectory()
         return super()._make_folder(config | {"default_root_dir": self._scratch.name})
@@ -345,15 +422,6 @@ class _Prepared(RecipeCLI):
         self._scratch.cleanup()
 
     test = fit
-
-
-def _expanded(value: Any) -> Any:
-    """Returns the value with ~ expanded in every path, those of loggers and callbacks included."""
-    if isinstance(value, Namespace):
-        return Namespace(**{key: _expanded(item) for key, item in vars(value).items()})
-    if isinstance(value, list):
-        return [_expanded(item) for item in value]
-    return str(at_home(value)) if isinstance(value, str) and value.startswith("~") else value
 
 
 def _listed(value: Any) -> list[Any]:

@@ -1,14 +1,16 @@
 """Checkpoints are Lightning's, with one more entry for a format version and the run's config."""
 
 import copy
+import io
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
+from lightning.fabric.utilities.cloud_io import get_filesystem
 from lightning.pytorch.plugins import TorchCheckpointIO
 
 from memtorch_eqprop._errors import InputError, check_format
-from memtorch_eqprop._files import replacing
+from memtorch_eqprop._files import is_remote, replacing, writing
 
 CHECKPOINT_KEY = "memtorch_eqprop"
 FORMAT = 2
@@ -75,5 +77,10 @@ class AtomicCheckpointIO(TorchCheckpointIO):
     def save_checkpoint(
         self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
     ) -> None:
-        with replacing(Path(path)) as file:
-            torch.save(checkpoint, file)
+        if is_remote(path):
+            torch.save(checkpoint, content := io.BytesIO())
+            with writing(path):
+                get_filesystem(path).pipe_file(str(path), content.getvalue())
+        else:
+            with replacing(Path(path)) as file:
+                torch.save(checkpoint, file)

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from torch import Tensor, nn
 
 from memtorch_eqprop._errors import InputError, check_number
-from memtorch_eqprop._files import write_text
+from memtorch_eqprop._files import replacing, write_text
 from memtorch_eqprop.crossbar import Reading
 from memtorch_eqprop.data.patterns import Trials
 from memtorch_eqprop.devices import DeviceModel
@@ -189,7 +189,8 @@ class MemoryTask(TwinTask[RecurrentNetwork]):
     def write_predictions(self, blocks: list[Tensor], folder: Path) -> Path:
         cues, restored = torch.cat(blocks, 1).cpu().int()
         shown = {"Corrupted": cues[:SHOWN], "Restored": restored[:SHOWN]}
-        figures.patterns(shown, self.shape).savefig(folder / "restored.png", dpi=120)
+        with replacing(folder / "restored.png") as file:
+            figures.patterns(shown, self.shape).savefig(file, format="png", dpi=120)
         rows = (",".join(map(str, row)) + "\n" for row in restored.tolist())
         write_text(folder / "restored.csv", "".join(rows))
         write_text(folder / "restored.txt", format_grids(restored.view(-1, *self.shape).numpy()))

@@ -6,11 +6,12 @@ import warnings
 from collections.abc import Callable, Iterable, Mapping
 from functools import reduce
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import torch
 from lightning.pytorch import LightningDataModule, LightningModule, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.utilities.model_helpers import _restricted_classmethod
 from matplotlib.figure import Figure
 from torch import Tensor, distributed, nn
 from torch.optim import Optimizer
@@ -92,6 +93,12 @@ class Task(LightningModule):
         self.history: dict[str, dict[int, float]] = {}
         self._first_rates: list[float] = []
         self._step_before = 0
+
+    @_restricted_classmethod
+    def load_from_checkpoint(cls, *args: Any, **kwargs: Any) -> Self:  # type: ignore[override]
+        """Returns the task in a checkpoint, as in Lightning, but imports no class that it names."""
+        # A checkpoint may ask for LightningCLI's parser, which imports each argument's class_path.
+        return super().load_from_checkpoint(*args, **{"_instantiator": None} | kwargs)
 
     def figures(self) -> dict[str, Figure]:
         """Returns the figures to save after a test, by file name without the .png."""

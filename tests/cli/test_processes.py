@@ -1,6 +1,8 @@
 """Recipes in two processes."""
 
+import socket
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
@@ -60,3 +62,50 @@ def test_sequential_rules_refuse_and_say_why(refused, toy_root, recipe):
     data = [f"--data.root={toy_root}", "--model.hidden=9"] * ("elm" in recipe)
     assert "so processes cannot share" in refused("fit", "--config", recipe, *data, *TWO)
     assert not list(Path().glob("runs/*/*"))
+
+
+SLOW = """
+import os, pathlib, time, lightning, torch
+
+class Data(lightning.LightningDataModule):
+    classes, shape = 2, (2,)
+
+    def __init__(self, per_node: bool = True):
+        super().__init__()
+        self.prepare_data_per_node, self.file = per_node, pathlib.Path(f"ready{per_node}")
+
+    def prepare_data(self):
+        torch.rand(1)
+        time.sleep(0.5)
+        with self.file.open("a") as file:
+            file.write(os.environ["NODE_RANK"])
+
+    def setup(self, stage):
+        assert self.file.exists()
+
+    def train_dataloader(self):
+        return torch.utils.data.DataLoader([(torch.ones(2), 1)] * 4, batch_size=2)
+
+    val_dataloader = test_dataloader = train_dataloader
+"""
+OWN = ["--config=quickstart", "--data=slow.Data", "--model.hidden=[2]", "--trainer.max_epochs=1"]
+
+
+def test_nodes_that_start_together_wait_for_prepare_data(tmp_path):
+    (tmp_path / "slow.py").write_text(SLOW)
+    (tmp_path / "two.py").write_text(SCRIPT)
+    flags = [*OWN, TWO[0], "--trainer.num_nodes=2", "--trainer.limit_test_batches=0"]
+    runs = repr({name: [*flags, f"--data.per_node={name}"] for name in ("false", "true")})
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        shared = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(free.getsockname()[1])}
+    shared |= {"LOCAL_RANK": "0", "GLOO_SOCKET_IFNAME": "lo", "OMP_NUM_THREADS": "1"}
+
+    def node(rank):
+        python("two.py", runs, cwd=tmp_path, NODE_RANK=rank, RANK=rank, **shared)
+
+    with ThreadPoolExecutor(2) as pool:
+        list(pool.map(node, "01"))
+    assert (tmp_path / "readyFalse").read_text() == "0"
+    assert sorted((tmp_path / "readyTrue").read_text()) == ["0", "1"]
+    assert_same_state(*(torch.load(tmp_path / f"false{rank}.pt") for rank in "01"))
