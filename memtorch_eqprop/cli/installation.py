@@ -18,7 +18,8 @@ _REQUIRED = {
     "matplotlib.figure": "matplotlib",
     "scipy.signal": "scipy",
     "soundfile": "soundfile",
-    "openpyxl": "openpyxl",
+    "python_calamine": "python-calamine",
+    "charset_normalizer": "charset-normalizer",
     "mlxtend": "mlxtend",
     "optuna": "optuna",
 }

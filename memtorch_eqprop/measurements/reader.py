@@ -1,5 +1,6 @@
 """Reads pulse measurements into ramps, and says how it understood them."""
 
+import re
 import shlex
 import warnings
 from collections import Counter
@@ -12,7 +13,7 @@ import numpy as np
 
 from memtorch_eqprop._errors import InputError
 from memtorch_eqprop.formats.tables import arrays
-from memtorch_eqprop.formats.tables.cells import Sheet, read_sheets
+from memtorch_eqprop.formats.tables.cells import read_sheets
 from memtorch_eqprop.formats.tables.columns import FEWEST, Table, find_tables
 from memtorch_eqprop.formats.tables.headings import (
     Unit,
@@ -22,6 +23,8 @@ from memtorch_eqprop.formats.tables.headings import (
     owner_in,
     unit_in,
 )
+from memtorch_eqprop.formats.tables.names import name_key
+from memtorch_eqprop.formats.tables.sheets import Sheet, listing
 from memtorch_eqprop.measurements.doubts import refuse_endurance_log
 from memtorch_eqprop.measurements.grouping import assign_devices, groupings, name_by_labels
 from memtorch_eqprop.measurements.ramps import Ramp
@@ -69,15 +72,20 @@ def read_ramps(paths: Sequence[Path], hints: Hints) -> tuple[list[Ramp], list[st
         else:
             sheets = read_sheets(path, hints.decimal, "Add --decimal comma, or --decimal point.")
             ambiguous = ambiguous or _mark_matters(path, hints.decimal, sheets)
+        chosen = _chosen(path, sheets, hints.sheets)
         with (
             np.errstate(all="ignore"),
             warnings.catch_warnings(action="ignore", category=RuntimeWarning),
         ):
-            found = _read_file(path, _chosen(path, sheets, hints.sheets), hints)
+            found = _read_file(path, chosen, hints)
         for place, tables in found.items():
             notes += [f"{place}: {table.note}" for table in tables] or [
                 f"{place}: left out, since it holds no ramp"
             ]
+        notes += [f"{path}: {note}" for sheet in chosen for note in sheet.notes]
+        if not hints.sheets and len(chosen) < len(sheets):
+            hidden = listing([repr(sheet.name) for sheet in sheets if sheet.hidden])
+            notes.append(f"{path}: left out the hidden sheets {hidden} (--sheets chooses)")
         parts += filter(None, found.values())
     tables = [table for part in parts for table in part]
     if hints.read_voltage and all(table.quantity != "current" for table in tables):
@@ -112,13 +120,13 @@ def _chosen(path: Path, sheets: list[Sheet], wanted: Sequence[str]) -> list[Shee
     if not wanted or not any(sheet.name for sheet in sheets):
         if wanted:
             _idle("--sheets", f"{path} has none")
-        return sheets
+        return [sheet for sheet in sheets if not sheet.hidden] or sheets
     known = {str(number): sheet for number, sheet in enumerate(sheets, 1)}
-    known |= {sheet.name.strip().lower(): sheet for sheet in sheets}
-    if missing := [name for name in wanted if name.strip().lower() not in known]:
+    known |= {name_key(sheet.name): sheet for sheet in sheets}
+    if missing := [name for name in wanted if name_key(name) not in known]:
         names = ", ".join(repr(sheet.name) for sheet in sheets[:12])
         raise InputError(f"{path} has no sheet {missing[0]!r}. Give a number, or one of {names}.")
-    return [s for s in sheets if any(known[name.strip().lower()] is s for name in wanted)]
+    return [s for s in sheets if any(known[name_key(name)] is s for name in wanted)]
 
 
 def _read_file(path: Path, sheets: list[Sheet], hints: Hints) -> dict[str, list[_Read]]:
@@ -128,8 +136,13 @@ def _read_file(path: Path, sheets: list[Sheet], hints: Hints) -> dict[str, list[
     for sheet in sheets:
         place = f"{path}, sheet '{sheet.name}'" if sheet.name else str(path)
         try:
-            tables = find_tables(sheet, hints.layout)
-            tables = [t for t in tables if any(len(c.values) >= FEWEST for c in t.columns)]
+            if sheet.fault:
+                raise InputError(sheet.fault)
+            every = find_tables(sheet, hints.layout)
+            tables = [t for t in every if any(len(c.values) >= FEWEST for c in t.columns)]
+            if tables and (few := len(every) - len(tables)):
+                note = f"left out {few} of its {len(every)} blocks, for under {FEWEST} readings"
+                tables[0] = tables[0]._replace(notes=(*tables[0].notes, note))
             titled = (table._replace(title=f"{table.title} {sheet.name}") for table in tables)
             found[place] = [_read_table(table, tables[0], hints, place) for table in titled]
         except InputError as error:
@@ -175,10 +188,13 @@ def _read_table(table: Table, first: Table, hints: Hints, place: str) -> _Read:
     best = min((unit.quantity for unit in units.values() if unit), key=_PREFERRED.index, default="")
     traces: dict[int, list[Ramp]] = {}
     spans, read_voltage = {}, None
+    places: dict[str, list[int]] = {}
+    for at, role in enumerate(roles):
+        places.setdefault(role, []).append(at)
     for at, unit in units.items():
         if unit and unit.quantity != best:
             continue
-        column, trace = table.columns[at], Trace(table.columns, roles, at)
+        column, trace = table.columns[at], Trace(table.columns, places, at)
         is_read, volts, reads = voltages_of(trace, best == "current")
         reads = hints.read_voltage or reads
         read_voltage = None if reads is None else float(f"{np.nanmedian(reads):.3g}")
@@ -221,13 +237,24 @@ def _units(table: Table, first: Table, roles: list[str], hints: Hints) -> dict[i
         return dict.fromkeys(values, hints.unit)
     units = {at: unit_in(table.columns[at].name) for at in values}
     named = {at: unit for at, unit in units.items() if unit}
-    usual = None if len(named) == len(units) else unit_in(table.title) or unit_in(first.title)
+    stated = {at: unit for at, unit in named.items() if unit.stated}
+    usual = None if len(stated) == len(units) else unit_in(table.title) or unit_in(first.title)
+    for at in units.keys() - stated.keys():
+        own = units[at]
+        if own and usual and usual.stated and usual.quantity == own.quantity:
+            units[at] = usual
+        elif own:  # such as R2 beside R1 (kOhm)
+            kin = (other for other, unit in stated.items() if unit.quantity == own.quantity)
+            units[at] = next((stated[o] for o in kin if overlap(values[at], values[o], 0)), own)
+        elif usual:  # refuses an unknown unit, which the title's must not replace
+            brackets = "".join(re.findall(r"[(\[][^\d\s]{1,5}[)\]]", table.columns[at].name))
+            unit_in(f"{usual.quantity} {brackets}")
     if named and not usual and not hints.columns:
         for at in units.keys() - named.keys():
             alike = (u for other, u in named.items() if overlap(values[at], values[other]))
             units[at] = next(alike, None)
         return {at: unit for at, unit in units.items() if unit}
-    usual = usual or (Unit("current", 1) if hints.read_voltage else None)
+    usual = usual or (Unit("current", 1, stated=False) if hints.read_voltage else None)
     if not usual and len(named) < len(units):
         raise InputError(
             "it does not say what its numbers are. Add --unit (such as S, uS or kOhm), "
@@ -249,7 +276,7 @@ def _check_scales(table: Table, spans: dict[int, tuple[float, float]]) -> None:
         shown = (f"{at + 1} spans {low:.3g} to {high:.3g}" for at, (low, high) in spans.items())
         alike = [
             [at for at in spans if overlap(np.array(spans[at]), np.array(own), 0.1)]
-            for own in spans.values()
+            for own in list(spans.values())[-20:]
         ]
         chosen = " ".join(str(at + 1) for at in max(reversed(alike), key=len)[:20])
         raise InputError(
@@ -274,4 +301,9 @@ def _note(table: Table, roles: list[str], traces: dict[int, list[Ramp]], read_as
         for at, column in enumerate(table.columns)
         if at not in traces and roles[at] in ("reading", "other")
     ]
-    return note + f"; left out {', '.join(unused[:6])} (--columns chooses)" * bool(unused)
+    if unused:
+        note += f"; left out {listing(unused)} (--columns chooses)"
+    numbers = [c.values for c, role in zip(table.columns, roles, strict=True) if role == "pulse"]
+    if any((np.diff(pulses) == 0).any() for pulses in numbers):
+        note += "; readings of a ramp with the same pulse number are averaged"
+    return "; ".join([note, *table.notes])

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from itertools import groupby
+from itertools import groupby, islice
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from memtorch_eqprop.formats.tables.headings import (
     role_of,
     unit_in,
 )
+from memtorch_eqprop.formats.tables.names import name_key
 from memtorch_eqprop.measurements.ramps import cut
 
 _MOST_COMPARED = 12  # columns, in the search for one that is the difference of another
@@ -44,12 +45,13 @@ def roles_in(table: Table, chosen: Sequence[str]) -> list[str]:
                 del names[at]
     if not table.turned:
         readings = {at: columns[at] for at, role in enumerate(roles) if role == "reading"}
+        left = dict(readings)
         for at, column in readings.items() if len(readings) > 1 else ():
             if not names_unit(column) and not direction_in(column.name):
-                others = [
-                    c for other, c in readings.items() if other != at and roles[other] == "reading"
-                ]
-                roles[at] = _beside(column.values, [c.values for c in others[:_MOST_COMPARED]])
+                others = (c.values for other, c in left.items() if other != at)
+                roles[at] = _beside(column.values, list(islice(others, _MOST_COMPARED)))
+                if roles[at] != "reading":
+                    del left[at]
     if chosen:
         roles = ["other" if role == "reading" else role for role in roles]
         for at in (at for wanted in chosen for at in _find(columns, wanted)):
@@ -118,7 +120,7 @@ def _beside(values: np.ndarray, others: list[np.ndarray]) -> str:
 def _find(columns: list[Column], wanted: str) -> list[int]:
     """Returns the indices of the columns given by name, number, letter, or a range like B:E."""
     numeric = [at for at, column in enumerate(columns) if column.numeric]
-    found = [at for at in numeric if columns[at].name.lower() == wanted.lower()]
+    found = [at for at in numeric if name_key(columns[at].name) == name_key(wanted)]
     if not found and (ends := re.fullmatch(r"(\d+|[A-Z]{1,3})(?:[-:](\d+|[A-Z]{1,3}))?", wanted)):
         given = ends[1], ends[2] or ends[1]
         if wanted[0].isdecimal() and given[1].isdecimal():

@@ -1,5 +1,6 @@
 """Splits one column of readings into ramps, with the help of the columns beside it."""
 
+from bisect import bisect
 from collections.abc import Iterator
 from itertools import pairwise
 from typing import NamedTuple
@@ -14,10 +15,10 @@ GUESSED = "?"  # starts the name of a device that comes from a label which may m
 
 
 class Trace(NamedTuple):
-    """A column of readings among the others of its table."""
+    """The column of readings `at`, among the others of its table."""
 
     columns: list[Column]
-    roles: list[str]
+    places: dict[str, list[int]]  # the indices of the columns of each role, in order
     at: int
 
     def companion(self, role: str) -> Column | None:
@@ -25,20 +26,20 @@ class Trace(NamedTuple):
 
         It looks to the left or to the right, as for the table's first column of readings.
         """
-        found = [at for at, own in enumerate(self.roles) if own == role]
-        if not found:
+        if not (found := self.places.get(role)):
             return None
-        if found[0] > self.roles.index("reading"):
-            return self.columns[min((at for at in found if at > self.at), default=found[-1])]
-        return self.columns[max(at for at in found if at < self.at)]
+        after = bisect(found, self.at)
+        if found[0] > self.places["reading"][0]:
+            return self.columns[found[min(after, len(found) - 1)]]
+        return self.columns[found[after - 1]]
 
     def values(self, role: str) -> np.ndarray | None:
         column = self.companion(role)
         return None if column is None else column.values
 
     def labels(self, *roles: str) -> list[np.ndarray]:
-        named = zip(self.roles, self.columns, strict=True)
-        return [_filled(column.values) for role, column in named if role in roles]
+        found = sorted(at for role in roles for at in self.places.get(role, ()))
+        return [_filled(self.columns[at].values) for at in found]
 
     def ramps(self, device: str, g: np.ndarray, volts: np.ndarray | None) -> list[Ramp]:
         """Returns the ramps in this column.
@@ -63,8 +64,11 @@ class Trace(NamedTuple):
         elif pulses is None:
             pulses = (present.cumsum() - 1 if interleaved else np.arange(len(g))).astype(float)
         marks = self.labels("ramp", "name")
-        for owner in dict.fromkeys(owners[present]):
-            rows = np.flatnonzero(present & (owners == owner))
+        by_owner: dict[str, list[int]] = {}
+        for row, owner in zip(np.flatnonzero(present), owners[present].tolist(), strict=True):
+            by_owner.setdefault(owner, []).append(row)
+        for owner, owned in by_owner.items():
+            rows = np.array(owned)
             new = _restarts(pulses[rows])
             for labels in marks:
                 new |= labels[rows][1:] != labels[rows][:-1]

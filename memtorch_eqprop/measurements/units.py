@@ -31,9 +31,7 @@ class Voltages(NamedTuple):
 
 
 def voltages_of(trace: Trace, currents: bool) -> Voltages:
-    first = next(
-        (c for c, role in zip(trace.columns, trace.roles, strict=True) if role == "voltage"), None
-    )
+    first = trace.columns[trace.places["voltage"][0]] if "voltage" in trace.places else None
     volts, reads = in_volts(trace.companion("voltage")), in_volts(trace.companion("read"))
     if reads is not None:
         return Voltages(True, _varying(volts), reads)

@@ -1,14 +1,16 @@
 """NumPy's npz archives, as the columns of a table."""
 
 import io
+import math
 import zipfile
 from pathlib import Path
+from typing import IO
 
 import numpy as np
 
 from memtorch_eqprop._errors import InputError
 from memtorch_eqprop._files import read_bytes
-from memtorch_eqprop.formats.tables.cells import LIMIT, MAX_CELLS
+from memtorch_eqprop.formats.tables.sheets import HEADING_CELLS, LIMIT, MAX_CELLS, too_large
 
 _TARGETS = ("y", "target", "targets", "label", "labels")
 _LAYOUT = "Save it with numpy.savez(path, X=features, y=target), with a row for each example."
@@ -28,8 +30,6 @@ def read_archive(path: Path) -> dict[str, list[str]]:
         raise InputError(f"{path} holds {shapes}, which make no table. {_LAYOUT}")
     if any(name.lower().endswith(("_train", "_test")) for name in arrays):
         raise InputError(f"{path} is split into training and test arrays. {_LAYOUT}")
-    if sum(array.size for array in arrays.values()) > MAX_CELLS:
-        raise InputError(f"{path} is over the limit of {MAX_CELLS:,} cells. Use a smaller file.")
 
     columns: dict[str, list[str]] = {}
     for name in sorted(arrays, key=lambda name: name.lower() in _TARGETS):  # the target goes last
@@ -46,7 +46,7 @@ def read_archive(path: Path) -> dict[str, list[str]]:
             if title in columns:
                 raise InputError(f"{path} has two columns named '{title}'. Rename one of them.")
             columns[title] = [
-                cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell)
+                cell.decode(errors="backslashreplace") if isinstance(cell, bytes) else str(cell)
                 for cell in column.tolist()
             ]
     return columns
@@ -55,13 +55,24 @@ def read_archive(path: Path) -> dict[str, list[str]]:
 def load_archive(path: Path, remedy: str = "Save arrays of floats.") -> dict[str, np.ndarray]:
     data = read_bytes(path, LIMIT)
     try:
-        unpacked = sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(data)).infolist())
-        arrays = dict(np.load(io.BytesIO(data), allow_pickle=False)) if unpacked < 8 * LIMIT else {}
+        archive = zipfile.ZipFile(io.BytesIO(data))
+        if sum(part.file_size for part in archive.infolist()) >= 8 * LIMIT:
+            raise too_large(path)
+        cells = sum(stated_size(archive.open(part)) for part in archive.infolist())
+        if cells > MAX_CELLS + HEADING_CELLS:
+            raise too_large(path)
+        arrays = dict(np.load(io.BytesIO(data), allow_pickle=False))
         plain = all(array.dtype.kind in "biufSU" for array in arrays.values())
+    except InputError:
+        raise
     except Exception:  # each layer of the format raises its own kinds
-        unpacked, plain = 0, False
-    if unpacked >= 8 * LIMIT:
-        raise InputError(f"{path} is over the limit of {MAX_CELLS:,} cells. Use a smaller file.")
+        plain = False
     if not plain:
         raise InputError(f"{path} is damaged, or holds more than numbers and strings. {remedy}")
     return arrays
+
+
+def stated_size(file: IO[bytes]) -> int:
+    """Returns the number of values that the header of an npy file announces."""
+    major, _ = np.lib.format.read_magic(file)
+    return math.prod(getattr(np.lib.format, f"read_array_header_{min(major, 2)}_0")(file)[0])

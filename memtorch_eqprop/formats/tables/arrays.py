@@ -1,7 +1,6 @@
 """Arrays of MATLAB and NumPy, as sheets of cells."""
 
 import io
-import math
 import subprocess
 import sys
 from collections.abc import Iterator, Mapping
@@ -11,8 +10,8 @@ import numpy as np
 
 from memtorch_eqprop._errors import InputError
 from memtorch_eqprop._files import read_bytes
-from memtorch_eqprop.formats.tables.archives import load_archive
-from memtorch_eqprop.formats.tables.cells import LIMIT, MAX_CELLS, Row, Sheet
+from memtorch_eqprop.formats.tables.archives import load_archive, stated_size
+from memtorch_eqprop.formats.tables.sheets import LIMIT, MAX_CELLS, Row, Sheet, listing, too_large
 
 SUFFIXES = (".mat", ".npy", ".npz")
 
@@ -23,13 +22,21 @@ def read_arrays(path: Path) -> list[Sheet]:
     The vectors are the columns of one sheet. Each larger array is a sheet, under its own name.
     """
     load = {".mat": _matlab, ".npy": _single, ".npz": load_archive}[path.suffix.lower()]
-    arrays = {name: a.squeeze() for name, a in load(path).items() if a.dtype.kind in "iuf"}
-    if sum(array.size for array in arrays.values()) > MAX_CELLS:
-        raise InputError(f"{path} is over the limit of {MAX_CELLS:,} cells. Use a smaller file.")
+    stored = load(path)
+    arrays = {name: a.squeeze() for name, a in stored.items() if a.dtype.kind in "iuf"}
     vectors = {name: a for name, a in arrays.items() if a.ndim == 1 and a.size}
     larger = {name: a for name, a in arrays.items() if a.ndim > 1 and a.size}
+    side_by_side = len(vectors) * max(map(len, vectors.values()), default=0)
+    if side_by_side + sum(array.size for array in larger.values()) > MAX_CELLS:
+        raise too_large(path)
     sheets = [_sheet("vectors" * bool(larger), _side_by_side(vectors))] if vectors else []
-    return sheets + [_sheet(name, _lines(array)) for name, array in larger.items()]
+    sheets += [_sheet(name, _lines(array)) for name, array in larger.items()]
+    if sheets and (
+        others := [name for name in stored if name not in vectors and name not in larger]
+    ):
+        note = f"Left out, since they are no arrays of real numbers: {listing(others)}."
+        sheets[0] = sheets[0]._replace(notes=(note,))
+    return sheets
 
 
 def _sheet(name: str, lines: Iterator[list[str]]) -> Sheet:
@@ -57,11 +64,9 @@ def _lines(array: np.ndarray) -> Iterator[list[str]]:
 
 
 def _single(path: Path) -> dict[str, np.ndarray]:
-    file = io.BytesIO(data := read_bytes(path, LIMIT))
+    data = read_bytes(path, LIMIT)
     try:
-        major, _ = np.lib.format.read_magic(file)
-        header = getattr(np.lib.format, f"read_array_header_{min(major, 2)}_0")(file)
-        if math.prod(header[0]) <= len(data):  # a damaged header may ask for any amount of memory
+        if stated_size(io.BytesIO(data)) <= len(data):  # a damaged header may ask for any memory
             return {"": np.load(io.BytesIO(data), allow_pickle=False)}
     except Exception:  # each layer of the format raises its own kinds
         pass

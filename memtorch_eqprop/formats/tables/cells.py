@@ -3,125 +3,87 @@
 import csv
 import io
 import re
-import warnings
-import zipfile
 from collections import Counter
 from contextlib import suppress
 from itertools import islice
 from pathlib import Path
-from typing import NamedTuple
 
+from memtorch_eqprop._encodings import find_encoding
 from memtorch_eqprop._errors import InputError
 from memtorch_eqprop._files import MEGABYTE, read_bytes, read_text
+from memtorch_eqprop.formats.tables.decimals import ungroup
+from memtorch_eqprop.formats.tables.sheets import (
+    HEADING_CELLS,
+    LIMIT,
+    MAX_CELLS,
+    Row,
+    Sheet,
+    too_large,
+    trimmed,
+)
+from memtorch_eqprop.formats.tables.sheets import number as number
+from memtorch_eqprop.formats.tables.workbooks import SIGNATURES, read_workbook
 
-LIMIT = 64 * MEGABYTE
-MAX_CELLS = 5_000_000  # in a workbook, which is compressed
 _DECIMAL_COMMA = re.compile(r"[-+]?\d+(,\d+([eE][-+]?\d+)?)?")
-_NUMERIC = re.compile(r"[-+]?\d+([.,]\d{3})*([.,]\d+)?([eE][-+]?\d+)?")
-_GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}([{mark}]\d{{3}})+") for mark in ".,"}
 _UNGROUP = "Save it without thousands separators, and with more or fewer decimals."
 _ENDS_IN_A_NUMBER = re.compile(r"""(^|[\s,;|])["']?[-+.]?\d[\d.,eE+-]*["']?[\s,;|"]*$""")
-
-
-class Row(NamedTuple):
-    line: int
-    cells: list[str]
-
-
-class Sheet(NamedTuple):
-    name: str  # empty for a text file
-    rows: list[Row]  # without the empty ones
-    spaced: bool = False  # whether only spaces separate the cells, so that none can be empty
 
 
 def read_sheets(
     path: Path, decimal: str | None = None, remedy: str = _UNGROUP, *, worded: bool = False
 ) -> list[Sheet]:
-    """Returns a text file's one table, or the sheets of an xlsx workbook.
+    """Returns a text file's one table, or the sheets of a workbook.
 
     `decimal` is point or comma, if known. `remedy` says what to do if the file leaves that open.
     A `worded` table may have text in any column, and line breaks within quotes.
     """
     data = read_bytes(path, LIMIT)
-    if data.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError(f"{path} is an old or encrypted Excel file. Save it as .xlsx or CSV.")
-    if data.startswith(b"PK\x03\x04"):
-        return _workbook(path, data)
+    if data.startswith(SIGNATURES):
+        sheets = read_workbook(path, data)
+        for at, sheet in enumerate(sheets):
+            try:
+                ungroup(sheet.rows, decimal, ".", remedy)
+            except InputError as error:
+                sheets[at] = sheet._replace(fault=sheet.fault or str(error))
+        return sheets
     text = read_text(path, LIMIT)
-    if worded and (separator := _steadiest_separator(text)):
+    if re.match(r"\s*<(\?xml|html|!doctype|table)\b", text, re.IGNORECASE):
+        raise InputError(f"{path} is a web page or XML. Save its table as CSV or xlsx.")
+    text = re.sub(r'\A"?sep=.*', "", text, flags=re.IGNORECASE)  # a hint for Excel
+    separator = _steadiest_separator(text[: 2 * MEGABYTE])
+    _check_size(text, separator, path)
+    if worded and separator:
         rows = _quoted_rows(text, separator, path)
     else:
         numbered = enumerate(text.split("\n"), 1)
-        lines = [(n, line) for n, line in numbered if line.strip(' \t,;"')]
+        lines = [(n, line) for n, line in numbered if line.strip(' \t,;|"')]
         separator = None if worded else _separator([line for _, line in lines], path)
-        rows = [Row(n, cells) for n, line in lines if (cells := _cells(line, separator))]
-    if decimal := decimal or _decimal(rows, separator, path, remedy):
-        mark = "." if decimal == "comma" else ","
-        for _, cells in rows:
-            cells[:] = [c.replace(mark, "") if _GROUPED[mark].fullmatch(c) else c for c in cells]
-    return [Sheet("", rows, not separator)]
-
-
-def _decimal(rows: list[Row], separator: str | None, path: Path, remedy: str) -> str | None:
-    """Returns the decimal mark, point or comma, or None if no number like 12,500 depends on it."""
-    numeric = [cell for row in rows for cell in row.cells if _NUMERIC.fullmatch(cell)]
-    marked = {mark: [cell for cell in numeric if mark in cell] for mark in ".,"}
-    usual, other = (",", ".") if separator == ";" else (".", ",")
-    wholes = [cell.partition(usual)[0] for cell in marked[other]]
-    if not wholes or not all(map(_GROUPED[other].fullmatch, wholes)):
-        return None
-    if marked[usual] or any(cell.count(other) > 1 for cell in marked[other]):
-        return "comma" if usual == "," else "point"
-    raise InputError(
-        f"{path}: the '{other}' in '{marked[other][0]}' may mark decimals or thousands. {remedy}"
-    )
-
-
-def number(cell: str) -> float | None:
-    """Returns the number in a cell, or None if it holds none.
-
-    The decimal mark may be a point or a comma. Where a cell has both, the first groups thousands.
-    """
-    if re.fullmatch(r"[-+]?\d{1,3}([.,' \u202f])\d{3}(\1\d{3})*(?!\1)[.,]\d+", cell):
-        cell = re.sub(r"[.,' \u202f](?=.*[.,])", "", cell)
-    elif re.fullmatch(r"[-+]?\d{1,3}([' \xa0\u202f]\d{3})+", cell):
-        cell = re.sub(r"[^-\d]", "", cell)
+        rows = [row for n, line in lines if (row := _row(n, line, separator)).cells]
     try:
-        return None if "_" in cell else float(cell.replace(",", "."))
-    except ValueError:
-        return None
+        ungroup(rows, decimal, "," if separator == ";" else ".", remedy)
+    except InputError as error:
+        raise InputError(f"{path}, {error}") from None
+    encoding = find_encoding(data)
+    notes = (f"The text is not UTF-8, and its encoding was guessed to be {encoding.name}.",)
+    sheet = Sheet("", rows, not separator, doubtful_letters=not encoding.sure)
+    return [sheet._replace(notes=notes) if encoding.guessed else sheet]
 
 
-def _workbook(path: Path, data: bytes) -> list[Sheet]:
-    import openpyxl
-
-    sheets, cells = [], 0
-    too_large = InputError(f"{path} is over the limit of {MAX_CELLS:,} cells. Use a smaller file.")
-    try:
-        if sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(data)).infolist()) > 8 * LIMIT:
-            raise too_large
-        with warnings.catch_warnings(action="ignore"):  # about styles and extensions
-            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-            for page in book.worksheets:
-                page.reset_dimensions()
-                rows = []
-                for line, values in enumerate(page.iter_rows(values_only=True), 1):
-                    if (cells := cells + len(values) + 1) > MAX_CELLS:
-                        raise too_large
-                    texts = _trimmed(["" if value is None else str(value) for value in values])
-                    rows += [Row(line, texts)] * any(texts)
-                sheets.append(Sheet(page.title, rows))
-    except InputError:
-        raise
-    except Exception:  # each layer of the format raises its own kinds
-        raise InputError(
-            f"{path} is damaged, or no xlsx workbook. Save it again, or as CSV."
-        ) from None
-    return sheets
+def _check_size(text: str, separator: str | None, path: Path) -> None:
+    """Refuses a text with too many filled cells, much sooner than parsing it would."""
+    if len(text) < 2 * MAX_CELLS:
+        return
+    cells, quoted = 0, 0
+    for start in range(0, len(text), MEGABYTE):
+        parts = text[start : start + MEGABYTE].split('"')
+        plain = "x".join(parts[quoted::2])
+        quoted = (quoted + len(parts) - 1) % 2
+        pieces = plain.replace("\n", separator or " ").split(separator)
+        if (cells := cells + len(pieces) - pieces.count("")) > MAX_CELLS + HEADING_CELLS:
+            raise too_large(path)
 
 
 def _separator(lines: list[str], path: Path) -> str | None:
-    lines = [line for line in lines if not line.lower().startswith("sep=")]
     data = [
         line
         for line in lines
@@ -169,10 +131,8 @@ def _quoted_rows(text: str, separator: str, path: Path) -> list[Row]:
     rows, line = [], 1
     try:
         for cells in reader:
-            cells = [cell.strip() for cell in cells]
-            while cells and not cells[-1]:
-                cells.pop()
-            rows += [Row(line, cells)] * bool(cells)
+            if filled := trimmed([cell.strip() for cell in cells]):
+                rows.append(Row(line, filled, len(cells)))
             line = reader.line_num + 1
     except csv.Error:
         raise InputError(
@@ -181,17 +141,12 @@ def _quoted_rows(text: str, separator: str, path: Path) -> list[Row]:
     return rows
 
 
-def _cells(line: str, separator: str | None) -> list[str]:
+def _row(place: int, line: str, separator: str | None) -> Row:
     if not separator:  # a unit in brackets stays with its name
-        return _trimmed(re.findall(r'"[^"]*"|\S+(?: +[(\[][^)\]]*[)\]])?', line))
-    try:
-        return _trimmed(next(csv.reader([line], delimiter=separator, skipinitialspace=True)))
-    except csv.Error:
-        return [line]
-
-
-def _trimmed(cells: list[str]) -> list[str]:
-    cells = [cell.strip().strip("\"'") for cell in cells]
-    while len(cells) > 1 and not cells[-1]:
-        cells.pop()
-    return cells
+        cells = re.findall(r'"[^"]*"|\S+(?: +[(\[][^)\]]*[)\]])?', line)
+    else:
+        try:
+            cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+        except csv.Error:
+            cells = [line]
+    return Row(place, trimmed([cell.strip().strip("\"'") for cell in cells]), len(cells))

@@ -3,14 +3,22 @@
 import math
 import re
 from collections import Counter
-from itertools import groupby, zip_longest
+from itertools import accumulate, groupby, zip_longest
 from typing import NamedTuple
 
 import numpy as np
 
 from memtorch_eqprop._errors import InputError
-from memtorch_eqprop.formats.tables.cells import Row, Sheet, number
 from memtorch_eqprop.formats.tables.headings import device_in, direction_in, role_of
+from memtorch_eqprop.formats.tables.sheets import (
+    MAX_CELLS,
+    Row,
+    Sheet,
+    after_gaps,
+    listing,
+    number,
+    spread,
+)
 
 FEWEST = 4  # the fewest readings that make a ramp
 _MISSING = re.compile(r"|nan|#?n/?a|null|none|-+", re.IGNORECASE)
@@ -31,6 +39,7 @@ class Table(NamedTuple):
     title: str
     columns: list[Column]
     turned: bool  # whether the columns were rows in the file
+    notes: tuple[str, ...] = ()  # on its lines and cells that hold no reading
 
 
 def find_tables(sheet: Sheet, layout: str | None) -> list[Table]:
@@ -50,15 +59,16 @@ def find_tables(sheet: Sheet, layout: str | None) -> list[Table]:
     while len(blocks) > 1 and sizes[0] < max(sizes) / 3 and _are_settings(blocks[0][1]):
         (first, settings), (second, rows) = blocks[:2]
         blocks[:2], sizes = [([*first, *settings, *second], rows)], sizes[1:]
+    headings = {tuple(row.cells) for row in blocks[0][0]} if blocks else set()
     for above, _ in blocks[1:]:
         text = " ".join(cell for row in above for cell in row.cells)
-        if not (
-            direction_in(text)
-            or device_in(text)
-            or above[-1].cells in [r.cells for r in blocks[0][0]]
-        ):
+        if not (direction_in(text) or device_in(text) or tuple(above[-1].cells) in headings):
             raise _not_a_number(above[0].line, text)
-    return [_table(above, rows, layout, sheet.spaced) for above, rows in blocks]
+    tables = [_table(above, rows, layout, sheet.spaced) for above, rows in blocks]
+    if tables and (below := [row.line for row in sheet.rows if row.line > blocks[-1][1][-1].line]):
+        note = f"skipped as a footer: line {listing(below)}"
+        tables[-1] = tables[-1]._replace(notes=(*tables[-1].notes, note))
+    return tables
 
 
 def counts_pulses(values: np.ndarray) -> bool:
@@ -102,6 +112,8 @@ def _not_a_number(line: int, text: str) -> InputError:
 
 
 def _table(above: list[Row], rows: list[Row], layout: str | None, spaced: bool) -> Table:
+    if len(rows) * max(len(row.cells) for row in rows) > 2 * MAX_CELLS:
+        raise InputError(f"it is over the limit of {MAX_CELLS:,} cells. Use a smaller file.")
     patterns = [_pattern(row) for row in rows]
     votes = [Counter(kinds) for kinds in zip_longest(*patterns[len(rows) > 2 :])]
     numbered = [count["n"] > count["w"] for count in votes]
@@ -129,12 +141,15 @@ def _table(above: list[Row], rows: list[Row], layout: str | None, spaced: bool) 
     split = len(above)
     while split and len(above) - split < 3 and _fits(above[split - 1].cells, first, width, spaced):
         split -= 1
-    heads = [row.cells + [""] * width for row in above[split:]]
+    heads = _headings([row.cells for row in above[split:]], width)
     names = np.array(
         [" ".join(head[c] for head in heads).strip("# ") for c in range(width)], object
     )
     title = " ".join(cell for row in above[:split] for cell in row.cells)
 
+    # A line with numbers may have been meant as readings.
+    doubtful = [row.line for row in above if "n" in _pattern(row)]
+    notes = [f"taken as headings or settings: line {listing(doubtful)}"] if doubtful else []
     numeric = ~worded & np.isfinite(values).any(0)
     if not numeric.any():
         raise InputError("it holds no readings. Save a column of numbers.")
@@ -148,6 +163,8 @@ def _table(above: list[Row], rows: list[Row], layout: str | None, spaced: bool) 
     )
     readings = numeric & ~labelling if (numeric & ~labelling).sum() >= FEWEST else numeric
     if (layout or _layout(values[:, readings], names[readings])) == "rows":
+        for c in np.flatnonzero(worded[:-1] & worded[1:]):  # a label merged over several rows
+            cells[:, c] = list(accumulate(cells[:, c], lambda last, cell: cell or last))
         for c in np.flatnonzero(numeric & ~readings | worded):
             role = role_of(names[c])
             if role in ("device", "ramp") and not all(map(direction_in, cells[:, c])):
@@ -161,7 +178,9 @@ def _table(above: list[Row], rows: list[Row], layout: str | None, spaced: bool) 
         ]
         if len(body) > 1 and counts_pulses(body[0]):
             columns[0] = Column("pulse", body[0])
-        return Table(f"{title} {' '.join(names)}", columns, True)
+        return Table(
+            f"{title} {' '.join(names)}", columns, True, (*notes, *_gaps(rows, body.T, True))
+        )
 
     if spaced and (short := [row for row in rows if len(row.cells) < width]):
         raise InputError(
@@ -169,12 +188,54 @@ def _table(above: list[Row], rows: list[Row], layout: str | None, spaced: bool) 
             "missing. Save it as CSV, or write NaN in the gaps."
         )
     if not heads and _numbers_rows(values[:, numeric].T) and not counts_pulses(values[:, first]):
-        values, cells = values[1:], cells[1:]  # as pandas names columns
+        notes.append(f"taken as the columns' numbers, as pandas writes them: line {rows[0].line}")
+        values, cells, rows = values[1:], cells[1:], rows[1:]
+    if short := [row.line for row in rows if 0 < row.written < width]:
+        notes.append(f"too few cells, so the last are taken as empty: line {listing(short)}")
+    notes += _empty_lines(rows, values[:, numeric]) + _gaps(rows, values[:, numeric], False)
     kept = np.flatnonzero(worded | numeric)
     columns = [
         Column(names[c], cells[:, c] if worded[c] else values[:, c], int(c) + 1) for c in kept
     ]
-    return Table(title, columns, False)
+    return Table(title, columns, False, tuple(notes))
+
+
+def _headings(rows: list[list[str]], width: int) -> list[list[str]]:
+    """Returns the rows of headings at full width, with merged cells over all their columns."""
+    heads = [(cells + [""] * width)[:width] for cells in rows]
+    for at in reversed(range(len(heads) - 1)):
+        heads[at] = spread(heads[at], heads[at + 1])
+    if len(heads) == 1 and sum(bool(device_in(cell)) for cell in heads[0]) > 1:
+        filled = spread(heads[0], ["any"] * width)
+        heads = [
+            [new if device_in(new) else old for old, new in zip(heads[0], filled, strict=True)]
+        ]
+    return heads
+
+
+def _gaps(rows: list[Row], values: np.ndarray, turned: bool) -> list[str]:
+    """Returns a note on any empty cells between the numbers of a column of `values`."""
+    known = np.isfinite(values)
+    inner = ~known & (known.cumsum(0) > 0) & (known[::-1].cumsum(0)[::-1] > 0)
+    lines = [rows[at].line for at in np.flatnonzero(inner.any(0 if turned else 1))]
+    return [f"gaps, which keep their place: line {listing(lines)}"] if lines else []
+
+
+def _empty_lines(rows: list[Row], values: np.ndarray) -> list[str]:
+    """Returns a note on the empty lines between rows.
+
+    In a single column, that is also how a missing reading is saved, so it is refused within a ramp.
+    """
+    places = after_gaps(rows)
+    for at in places if len(rows[0].cells) == values.shape[1] == 1 else ():
+        steps = np.diff(values[max(at - 2, 0) : at + 2, 0])
+        if (steps > 0).all() or (steps < 0).all():
+            raise InputError(
+                f"line {rows[at].line - 1} is empty, within a ramp. Write NaN there if a reading "
+                "is missing, or else remove the line."
+            )
+    lines = [rows[at].line - 1 for at in places]
+    return [f"empty, and taken as no pulse: line {listing(lines)}"] if lines else []
 
 
 def _fits(heading: list[str], first: int, width: int, spaced: bool) -> bool:

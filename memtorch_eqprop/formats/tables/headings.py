@@ -1,6 +1,7 @@
 """What the words above a column say about it."""
 
 import re
+import unicodedata
 from typing import NamedTuple
 
 from memtorch_eqprop._errors import InputError
@@ -13,6 +14,10 @@ _NAMED = {"s": r"cond\w*|g|gds", "o": r"res(?!et|ult)\w*|r|rread", "a": r"curr\w
 _CYCLE = r"cycles?|ramp|run|sweep|repeat|repetition|loop|trial"
 _UP = r"up|set|ltp|pot|potentiat\w*|ris(e|ing)|increas\w*"
 _DOWN = r"down|reset|ltd|dep|depress\w*|fall(ing)?|decreas\w*"
+# A prefix that stands apart from its unit, a factor, and a unit per length or area.
+_APART = re.compile(r"(?<![a-z\d])(k|m|meg|mega|kilo)[-_. ]+(?=ohm)|(?<![a-z])meg(?=ohm)")
+_FACTOR = re.compile(r"[x*\xd7] ?1(0|e)|\b10 ?(\^|\*\*)|10[\u207b²³\u2076\u2079]|thousand|million")
+_SPECIFIC = re.compile(r"(?<![a-z])(ohms?|[pnumk]?[sa])(/|[ ·*.-](?=[cmun]m))[cmun]?m2?(?![a-z])")
 _ROLES = {
     "device": r"(device|dev|cell|sample|dut|site|die|wafer|chip|row|col|column)"
     r"( (id|name|number|no|index))?",
@@ -31,17 +36,20 @@ _ROLES = {
 class Unit(NamedTuple):
     quantity: str
     scale: float
+    stated: bool = True  # false if only the quantity is named, so that its SI unit is assumed
 
     def __str__(self) -> str:
         symbol = {"conductance": "S", "resistance": "ohm", "current": "A"}[self.quantity]
         prefix = {1e6: "M", 1e9: "G"}.get(self.scale) or {v: k for k, v in _PREFIXES.items()}[
             self.scale
         ]
-        return f"{self.quantity} in {prefix}{symbol}"
+        assumed = "" if self.stated else " (assumed; --unit gives another)"
+        return f"{self.quantity} in {prefix}{symbol}{assumed}"
 
 
 def _lower(text: str) -> str:
-    return re.sub("[µμ]", "u", text.lower()).replace("ω", "ohm")
+    plain = unicodedata.normalize("NFKC", text).lower()
+    return plain.replace("μ", "u").replace("ω", "ohm")
 
 
 def _words(text: str) -> str:
@@ -117,6 +125,9 @@ def parse_unit(text: str) -> Unit | None:
 
 def unit_in(text: str) -> Unit | None:
     """Returns the unit whose symbol is in the text, or else the SI unit of a quantity it names."""
+    text = unicodedata.normalize("NFC", text).replace("\uff08", "(").replace("\uff09", ")")
+    if _APART.search(_lower(text)):
+        text = _APART.sub(lambda prefix: (prefix[1] or "m")[0], _lower(text))
     words = _words(text).split()
     named = {kind for kind, name in _NAMED.items() for word in words if re.fullmatch(name, word)}
     bracketed = re.findall(r"[(\[]([^()\[\]]*)[)\]]", text)
@@ -126,7 +137,12 @@ def unit_in(text: str) -> Unit | None:
         map(str.lower, bracketed)
     ):
         raise InputError(f"'{text[:30]}' is not in siemens, ohms or amperes. Convert it to those.")
-    unclear = [b for b in bracketed if re.search(r"\?|\ufffd|^\S?\S?W$|10|e-|^[kKM]$", b)]
+    scaled = _FACTOR.search(text.lower()) or _SPECIFIC.search(_lower(text))
+    # A prefix that was lost in decoding leaves a question mark before the unit.
+    garbled = re.search(
+        r"[?\ufffd](s|a|ohms?)\b|[^\0-\x7f](?<![\u03c9])(s|a|ohms?)[)\]]", _lower(text)
+    )
+    unclear = _unknown_units(text, bracketed)
     for candidate in [*bracketed, *reversed(words)]:
         unit = parse_unit(candidate)
         # A lone a or s may be a label, and us or ms the length of a pulse.
@@ -140,9 +156,31 @@ def unit_in(text: str) -> Unit | None:
             and not timed
             and (unit.quantity in map(_QUANTITIES.get, named) or (sure and not named))
         ):
+            if scaled or garbled:
+                raise _unclear(text)
             return unit
-    if named and unclear:
-        raise InputError(
-            f"the unit '{unclear[0][:20]}' is not clear. Add --unit, such as --unit uS."
-        )
-    return Unit(_QUANTITIES[named.pop()], 1) if len(named) == 1 else None
+    if named and (unclear or scaled):
+        raise _unclear(unclear[0] if unclear else text)
+    return Unit(_QUANTITIES[named.pop()], 1, stated=False) if len(named) == 1 else None
+
+
+def _unknown_units(text: str, bracketed: list[str]) -> list[str]:
+    """Returns what stands where a unit would, unless it names a device, a ramp or a voltage."""
+    unknown = [
+        part
+        for part in bracketed
+        if part.strip()
+        and not (direction_in(part) or device_in(part) or names_a_cycle(part))
+        and not re.fullmatch(r"\d{1,2}(?<!10)|.*\d ?m?v|read|[hl]rs", _lower(part))
+    ]
+    outside = re.sub(r"[(\[][^()\[\]]*[)\]]", " ", text)
+    unknown += re.findall(r"(?:/|\bin\b)\s*([^\W\d]\S{0,7})\s*$", outside)
+    for word in re.split(r"[\s_/,]+", outside):
+        prefixed = re.fullmatch(r"[kKMG]\W?|[kKM][WOR]|(?i:kilo.*|meg.*|.+ohms?)", word)
+        if (prefixed and word != "G") or "?" in word or (len(word) < 5 and not word.isascii()):
+            unknown.append(word)
+    return unknown
+
+
+def _unclear(unit: str) -> InputError:
+    return InputError(f"the unit in '{unit[:30]}' is not clear. Add --unit, such as --unit uS.")

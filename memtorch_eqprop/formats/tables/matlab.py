@@ -4,6 +4,7 @@ import io
 import math
 import sys
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -18,14 +19,18 @@ def numeric(name: str, value: Any) -> Iterator[tuple[str, np.ndarray]]:
     elif isinstance(value, list) or getattr(value, "dtype", None) == np.dtype(object):
         for number, item in enumerate(value, 1):
             yield from numeric(f"{name} {number}", item)
-    elif isinstance(value, np.ndarray) and value.dtype.kind in "iuf":
+    elif isinstance(value, np.ndarray) and value.dtype.kind in "iufc":
         yield name, value
 
 
 if __name__ == "__main__":
     data, archive = sys.stdin.buffer.read(), io.BytesIO()
-    if sum(math.prod(shape) for _, shape, _ in whosmat(io.BytesIO(data))) > int(sys.argv[1]):
-        sys.exit(1)
+    limit = int(sys.argv[1])
+    with suppress(TypeError):  # SciPy cannot list an object, such as a string, datetime or table
+        if sum(math.prod(shape) for _, shape, _ in whosmat(io.BytesIO(data))) > limit:
+            sys.exit(1)
     found = dict(numeric("", loadmat(io.BytesIO(data), simplify_cells=True)))
+    if sum(array.size for array in found.values()) > limit:
+        sys.exit(1)
     np.savez(archive, *found.values(), names=np.array(list(found), str))
     sys.stdout.buffer.write(archive.getvalue())

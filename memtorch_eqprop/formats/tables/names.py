@@ -4,7 +4,7 @@ import re
 import unicodedata
 from decimal import Decimal
 
-_NUMBER = re.compile(r"[-+]?(0|[1-9]\d{0,30})([.,]\d+)?(e[-+]\d\d)?")
+_NUMBER = re.compile(r"[-+]?(0|[1-9]\d{0,30})(\.\d+|,(?!\d{3}$)\d+)?(e[-+]\d\d)?")
 _ALIKE = str.maketrans(
     dict.fromkeys("\u2010\u2011\u2012\u2013\u2014\u2212", "-")
     | dict.fromkeys("\u2018\u2019", "'")
@@ -22,10 +22,22 @@ def name_key(text: str) -> str:
     400 and 400.0. Zeros in front make a code, so 007 and 7 stay apart.
     """
     if not text.isascii():
-        visible = "".join(c for c in text if unicodedata.category(c) != "Cf")
-        text = unicodedata.normalize("NFKC", visible.translate(_ALIKE))
+        text = unicodedata.normalize("NFC", "".join(map(_plain, text.translate(_ALIKE))))
     text = " ".join(text.casefold().split())
     if _NUMBER.fullmatch(text):
         digits = f"{Decimal(text.replace(',', '.')):f}"
         return digits.rstrip("0").rstrip(".") if "." in digits else digits
     return text
+
+
+def column_key(name: str) -> str:
+    """Returns a `name_key` that also ignores spaces, underscores and the mark of a comment."""
+    return "".join(name_key(name.removeprefix("# ")).replace("_", "").split())
+
+
+def _plain(character: str) -> str:
+    if unicodedata.category(character) == "Cf":
+        return ""
+    # A square is no 2, although Unicode calls the two compatible.
+    distinct = unicodedata.decomposition(character).startswith(("<super>", "<sub>", "<circle>"))
+    return character if distinct else unicodedata.normalize("NFKC", character)

@@ -1,13 +1,15 @@
 """Tables of numbers, as spreadsheets and instruments save them."""
 
 import math
+import warnings
 from datetime import UTC, datetime
 from pathlib import Path
 
 import numpy as np
 
 from memtorch_eqprop._errors import InputError
-from memtorch_eqprop.formats.tables.cells import number, read_sheets
+from memtorch_eqprop.formats.tables.cells import read_sheets
+from memtorch_eqprop.formats.tables.sheets import Row, after_gaps, listing, number
 
 
 def read_table(path: Path) -> np.ndarray:
@@ -16,12 +18,18 @@ def read_table(path: Path) -> np.ndarray:
     Lines above the first row of numbers are headings. A date in the first column, like 2024-03-31
     or 2024-03-31 12:00, becomes its row's number.
     """
-    sheet = next((sheet.rows for sheet in read_sheets(path) if sheet.rows), [])
-    lines = [row for row in sheet if row.cells[0] != "#" and not row.cells[0].startswith("# ")]
+    sheets = [sheet for sheet in read_sheets(path) if sheet.rows]
+    sheets = [sheet for sheet in sheets if not sheet.hidden] or sheets
+    if len(sheets) > 1:
+        warnings.warn(f"Of {path}, only the sheet '{sheets[0].name}' is read.", stacklevel=2)
+    if sheets and sheets[0].fault:
+        raise InputError(f"{path}, {sheets[0].fault}")
+    every = sheets[0].rows if sheets else []
+    lines = [row for row in every if row.cells[0] != "#" and not row.cells[0].startswith("# ")]
     width = len(lines[-1].cells) if lines else 0
     rows: list[list[float]] = []
     times: dict[int, float] = {}
-    for line, cells in lines:
+    for line, cells, _ in lines:
         values = [number(cell) for cell in cells]
         time = _seconds(cells[0]) if values[0] is None and len(cells) == width > 1 else None
         if time is not None and (rows or any(value is not None for value in values)):
@@ -45,7 +53,22 @@ def read_table(path: Path) -> np.ndarray:
     if not rows:
         raise InputError(f"{path} holds no row of numbers. Save a column of values as CSV.")
     _check_times(path, times)
+    if not times:
+        _check_gaps(path, lines[-len(rows) :])
     return np.array(rows)
+
+
+def _check_gaps(path: Path, rows: list[Row]) -> None:
+    """Refuses a gap in a single column, since that is how a missing value is saved."""
+    lines = [rows[at].line - 1 for at in after_gaps(rows)]
+    if lines and len(rows[0].cells) == 1:
+        raise InputError(
+            f"{path}, line {lines[0]} has no value, and closing the gap would shift all later "
+            "steps. Fill it in, or remove the line."
+        )
+    if lines:
+        message = f"{path}: these lines have no values, and count as no step: {listing(lines)}."
+        warnings.warn(message, stacklevel=3)
 
 
 def _check_times(path: Path, times: dict[int, float]) -> None:

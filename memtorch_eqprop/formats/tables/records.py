@@ -1,10 +1,6 @@
 """Tables with a row for each example, whose columns may hold numbers or text."""
 
-import math
-import re
-from collections import Counter
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -12,14 +8,22 @@ import numpy as np
 
 from memtorch_eqprop._errors import InputError, suggest
 from memtorch_eqprop.formats.tables.archives import read_archive
-from memtorch_eqprop.formats.tables.cells import MAX_CELLS, Row, Sheet, number, read_sheets
-from memtorch_eqprop.formats.tables.names import name_key
+from memtorch_eqprop.formats.tables.cells import read_sheets
+from memtorch_eqprop.formats.tables.framing import head_and_body
+from memtorch_eqprop.formats.tables.names import column_key, name_key
+from memtorch_eqprop.formats.tables.sheets import (
+    MAX_CELLS,
+    Row,
+    Sheet,
+    after_gaps,
+    listing,
+    too_large,
+)
+from memtorch_eqprop.formats.tables.values import blank_missing as blank_missing
+from memtorch_eqprop.formats.tables.values import is_missing as is_missing
+from memtorch_eqprop.formats.tables.values import is_number
+from memtorch_eqprop.formats.tables.values import parse_numbers as parse_numbers
 
-_EMPTY = re.compile(r"|\?|nan|#?n/?a|<na>|null|#(div/0|value|ref|num)!", re.IGNORECASE)
-_NO_TEXT = re.compile(r"|\?|nan|NaN|<NA>|#N/A|#(DIV/0|VALUE|REF|NUM)!")
-_NO_NUMBER = re.compile(r"none|missing|n\.a\.|[-.\u2013\u2014]+", re.IGNORECASE)  # or else a label
-_SYMBOL = re.compile(r"(?<![^-+])[$€£¥] ?| ?[$€£¥%]$")
-_SUMMARY = re.compile(r"(grand )?(totals?|sum|mean|average):?", re.IGNORECASE)
 _DECIMAL = "Add --data.decimal point or --data.decimal comma."
 
 
@@ -32,6 +36,7 @@ class Records:
         lines: Where each row is in the file, counted from 1.
         named: Whether the file names its columns. If not, they are "column 1" and so on.
         notes: What was skipped or assumed, as sentences.
+        per_cent: What 1% counts as. Some checkpoints were trained with 25% as 25.
     """
 
     path: Path
@@ -39,6 +44,7 @@ class Records:
     lines: list[int]
     named: bool
     notes: list[str]
+    per_cent: float = 0.01
     _by_key: dict[str, list[str]] = field(default_factory=dict, init=False, repr=False)
 
     def find(self, name: str) -> str | None:
@@ -50,8 +56,8 @@ class Records:
             return name
         if not self._by_key:
             for own in self.columns:
-                self._by_key.setdefault(_plain(own), []).append(own)
-        alike = self._by_key.get(_plain(name), [])
+                self._by_key.setdefault(column_key(own), []).append(own)
+        alike = self._by_key.get(column_key(name), [])
         return alike[0] if len(alike) == 1 and alike[0] in self.columns else None
 
     def require(self, name: str, flag: str) -> str:
@@ -68,51 +74,9 @@ class Records:
                 f"{self.path}, line {self.lines[wrong[0]]}: '{self.columns[name][wrong[0]][:30]}' "
                 f"in column '{name}' is not a finite number. Correct it or empty the cell{remedy}."
             )
+        if self.per_cent != 0.01:
+            values[[cell.endswith("%") for cell in self.columns[name]]] *= 100 * self.per_cent
         return values
-
-
-def is_missing(cell: str) -> bool:
-    """Returns whether the cell may stand for a gap. Only its column tells: see `blank_missing`."""
-    return bool(_EMPTY.fullmatch(cell))
-
-
-def blank_missing(cells: Sequence[str]) -> list[str]:
-    """Returns a column's cells as they are written, with the empty string for each missing one.
-
-    Words such as NA, None and null are missing only among numbers. Elsewhere they may be names.
-    """
-    values = {cell: _value(cell) for cell in set(cells)}
-    if None not in values.values() and any(map(_is_number, values)):
-        gaps = {cell for cell in values if not _is_number(cell)}
-    else:
-        gaps = set(filter(_NO_TEXT.fullmatch, values))
-    return ["" if cell in gaps else cell for cell in cells]
-
-
-def parse_numbers(cells: Sequence[str]) -> tuple[np.ndarray, list[int]]:
-    """Returns the values, with NaN where there is none, and the indices of the cells with text."""
-    with suppress(ValueError):
-        values = np.array(cells, float)
-        if not np.isinf(values).any() and "_" not in "".join(cells):
-            return values, []
-    known = {cell: _value(cell) for cell in set(cells)}
-    wrong = [place for place, cell in enumerate(cells) if known[cell] is None]
-    return np.array([known[cell] for cell in cells], float), wrong
-
-
-def _value(cell: str) -> float | None:
-    """Returns the cell's number, NaN for a missing cell, or None for text."""
-    if is_missing(cell) or _NO_NUMBER.fullmatch(cell):
-        return math.nan
-    bare = _SYMBOL.sub("", cell)
-    if bare != cell and re.fullmatch(r"[-+]?[1-9]\d{0,2}(,\d{3})+", bare) and "%" not in cell:
-        bare = bare.replace(",", "")  # no price has three decimals
-    value = number(bare)
-    return value if value is not None and math.isfinite(value) else None
-
-
-def _plain(name: str) -> str:
-    return re.sub(r"[\s_]+", "", name_key(name))
 
 
 def read_records(
@@ -122,7 +86,7 @@ def read_records(
     header: bool | None = None,
     names: Sequence[str] = (),
 ) -> Records:
-    """Reads a text table, an xlsx workbook or an npz archive.
+    """Reads a text table, a workbook or an npz archive.
 
     Args:
         path: The file.
@@ -139,47 +103,82 @@ def read_records(
         count = len(next(iter(arrays.values())))
         return Records(path, dict(arrays), list(range(1, count + 1)), True, [])
     chosen = _choose(read_sheets(path, decimal, _DECIMAL, worded=True), sheet, path)
-    rows = [row for row in chosen.rows if not row.cells[0].lower().startswith("sep=")]
-    notes = [f"The table is on the sheet '{chosen.name}'."] * bool(chosen.name)
-    if header is not False and (known := _row_naming(rows, names)) is not None:
-        width = len(rows[known].cells)
-        names, body = rows[known].cells, rows[known + 1 :]
-        body = [row for row in body if not _is_comment(row, width) and row.cells != names]
-        if not body:
-            raise InputError(f"{path} has no rows below its names. Save a row for each example.")
-        if len(body) > 2 and _are_units(body[0].cells, body[1:]):
-            body = body[1:]
-        while len(body) > 1 and _is_footer(body, width):
-            body.pop()
-    else:
-        names, body = _head_and_body(rows, header, path)
-    width = len(names or max((row.cells for row in body), key=len))
+    if chosen.fault:
+        raise InputError(f"{path}, sheet '{chosen.name}': {chosen.fault}")
+    titles, head, body = head_and_body(chosen.rows, header, names, path)
+    width = len(titles or max((row.cells for row in body), key=len))
     if len(body) * width > MAX_CELLS:
-        raise InputError(f"{path} is over the limit of {MAX_CELLS:,} cells. Use a smaller file.")
-    for line, cells in body:
+        raise too_large(path)
+    for line, cells, _ in body:
         if len(cells) > width or (chosen.spaced and len(cells) < width):
             raise InputError(
                 f"{path}, line {line}: {len(cells)} cells, but the table has {width} columns. "
                 "Give every column a name and a cell, and put quotes around text with separators."
             )
-    used = {row.line for row in body} | {row.line for row in rows if row.cells is names}
-    if skipped := [str(row.line) for row in rows if row.line not in used]:
-        listed = ", ".join(skipped[:8]) + ", ..." * (len(skipped) > 8)
-        notes.append(f"Lines skipped as titles, units, comments or totals: {listed}.")
-    if names is None:
-        notes.append("No row names the columns. If the first one does, add --data.header true.")
+        if chosen.doubtful_letters and not all(map(str.isascii, cells)):
+            raise InputError(
+                f"{path}, line {line}: the file is not UTF-8, and its letters read differently in "
+                "several code pages. Save it as CSV UTF-8, or as a workbook."
+            )
+    columns = _columns(titles or [""] * width, body, path)
+    notes = _notes(chosen, head, body, width) + _per_cents(columns, path)
+    return Records(path, columns, [row.line for row in body], titles is not None, notes)
 
+
+def _columns(titles: list[str], body: list[Row], path: Path) -> dict[str, Sequence[str]]:
     columns: dict[str, Sequence[str]] = {}
-    padded = (row.cells + [""] * (width - len(row.cells)) for row in body)
+    spellings: dict[str, str] = {}
+    padded = (row.cells + [""] * (len(titles) - len(row.cells)) for row in body)
     for place, column in enumerate(zip(*padded, strict=True)):
-        name = " ".join(names[place].split()).removeprefix("# ") if names else ""
+        name = " ".join(titles[place].split())
+        name = name if place else name.removeprefix("# ")
         if not name and not any(column):
             continue
         name = name or f"column {place + 1}"
-        if name in columns:
+        # Case may tell two quantities apart, such as t and T.
+        if name in columns or spellings.setdefault(name_key(name), name).lower() != name.lower():
             raise InputError(f"{path} has two columns named '{name}'. Rename one of them.")
         columns[name] = column
-    return Records(path, columns, [row.line for row in body], names is not None, notes)
+    return columns
+
+
+def _notes(sheet: Sheet, head: list[Row], body: list[Row], width: int) -> list[str]:
+    notes = [f"The table is on the sheet '{sheet.name}'."] if sheet.name else []
+    notes += sheet.notes
+    used = {row.line for row in (*head, *body)}
+    lines = {
+        "Lines skipped as titles, units, comments, repeated names or totals": [
+            row.line for row in sheet.rows if row.line not in used
+        ],
+        "Lines with too few cells, whose last ones are taken as missing": [
+            row.line for row in body if 0 < row.written < width
+        ],
+        "Lines on which quotes hold a cell of several lines together": [
+            row.line for row in body if row.written and "\n" in "".join(row.cells)
+        ],
+        "Lines below empty ones, which are not taken as examples": [
+            body[at].line for at in after_gaps(body) if width == 1
+        ],
+    }
+    notes += [f"{title}: {listing(found)}." for title, found in lines.items() if found]
+    if not head:
+        notes.append("No row names the columns. If the first one does, add --data.header true.")
+    return notes
+
+
+def _per_cents(columns: dict[str, Sequence[str]], path: Path) -> list[str]:
+    """Returns a note on the columns of per cents, and refuses one with the sign only in part."""
+    names = []
+    for name, cells in columns.items():
+        if "%" in "".join(cells) and any(is_number(c) for c in cells if c.endswith("%")):
+            names.append(name)
+            bare = [cell for cell in cells if not cell.endswith("%")]
+            if (large := np.abs(parse_numbers(bare)[0]) > 1).any():
+                raise InputError(
+                    f"{path}: column '{name}' has per cents, but '{bare[large.argmax()]}' has no "
+                    "% sign. Write all of its numbers in the same way."
+                )
+    return [f"Per cents are read as fractions, so 25% is 0.25: {listing(names)}."] if names else []
 
 
 def _choose(sheets: list[Sheet], name: str | None, path: Path) -> Sheet:
@@ -189,113 +188,12 @@ def _choose(sheets: list[Sheet], name: str | None, path: Path) -> Sheet:
     if len(filled) == 1 and (name is None or "" in filled):
         return next(iter(filled.values()))
     if name is not None:
-        if name not in filled:
+        alike = [own for own in filled if name_key(own) == name_key(name)]
+        if not alike:
             raise InputError(f"{path} has no sheet '{name}'. {suggest(name, filled)}")
-        return filled[name]
+        return filled[name if name in filled else alike[0]]
     tables = [s for s in filled.values() if sum(len(row.cells) > 1 for row in s.rows) > 1]
+    tables = [sheet for sheet in tables if not sheet.hidden] or tables
     if len(tables) != 1:
         raise InputError(f"{path} has the sheets {', '.join(filled)}. Name one with --data.sheet.")
     return tables[0]
-
-
-def _row_naming(rows: list[Row], names: Sequence[str]) -> int | None:
-    """Returns the index of the first row that holds most of these names, if one of the top does."""
-    wanted = set(map(_plain, names))
-    for at, row in enumerate(rows[:100] if wanted else ()):
-        held = {_plain(cell.removeprefix("# ")) for cell in row.cells} & wanted
-        if 2 * len(held) > len(wanted) or (held and len(held) == len(row.cells)):
-            return at
-    return None
-
-
-def _head_and_body(
-    rows: list[Row], header: bool | None, path: Path
-) -> tuple[list[str] | None, list[Row]]:
-    """Returns the columns' names, or None if there are none, and the rows of examples.
-
-    It leaves out titles above the table, a row of units, comments, repeated names and totals.
-    """
-    lengths = Counter(len(row.cells) for row in rows if not row.cells[0].startswith("# "))
-    width = max(lengths, key=lambda length: (lengths[length] * length, length), default=0)
-    first = next((n for n, row in enumerate(rows) if len(row.cells) >= width), 0)
-    # A comment may name the columns, as NumPy writes it, but only right above the numbers.
-    while rows[first + 1 :] and rows[first].cells[0].startswith("# "):
-        below = rows[first + 1].cells
-        if len(below) == len(rows[first].cells) and any(_is_number(cell) for cell in below):
-            break
-        first += 1
-    # A row with numbers just above the first full one is an example whose last cells are empty.
-    while first and _is_short_example(rows[first - 1].cells, rows[first].cells):
-        first -= 1
-    body = [row for row in rows[first + 1 :] if not _is_comment(row, width)]
-    names = None
-    if rows and (_is_header(rows[first].cells, body) if header is None else header):
-        names = rows[first].cells
-        body = [row for row in body if row.cells != names or all(map(_is_number, names))]
-        if len(body) > 2 and _are_units(body[0].cells, body[1:]):
-            body = body[1:]
-    elif rows:
-        above = rows[first - 1] if first else None
-        if header is None and above and 1 < len(above.cells) == width - 1:
-            raise InputError(
-                f"{path}, line {above.line}: {width - 1} names for {width} columns. Give every "
-                "column a name, or add --data.header false."
-            )
-        body = [rows[first], *body]
-    while len(body) > 1 and _is_footer(body, width):
-        body.pop()
-    if not body:
-        raise InputError(f"{path} has no rows below its names. Save a row for each example.")
-    return names, body
-
-
-def _is_number(cell: str) -> bool:
-    return math.isfinite(value) if (value := _value(cell)) is not None else False
-
-
-def _is_short_example(cells: list[str], below: list[str]) -> bool:
-    kinds = [(_value(a) is None, _value(b) is None) for a, b in zip(cells, below, strict=False)]
-    return any(map(_is_number, cells)) and all(a == b for a, b in kinds)
-
-
-def _is_comment(row: Row, width: int) -> bool:
-    return row.cells[0].startswith("# ") and len(row.cells) < width
-
-
-def _column(rows: list[Row], place: int) -> list[str]:
-    return [row.cells[place] for row in rows[:1000] if row.cells[place:] and row.cells[place]]
-
-
-def _holds_numbers(cells: list[str]) -> bool:
-    return 2 * sum(map(_is_number, cells[:50])) > len(cells[:50])
-
-
-def _is_header(cells: list[str], body: list[Row]) -> bool:
-    counted = [cell for cell in cells if cell]
-    if len(counted) > 2 and counted == [str(n) for n in range(len(counted))]:  # as pandas writes
-        return True
-    if not any(map(_is_number, cells)) and not any(
-        cell in _column(body, place) for place, cell in enumerate(cells)
-    ):
-        return True
-    for place, cell in enumerate(cells):
-        below = _column(body, place)
-        labels = 4 * len(set(below)) <= len(below) and cell not in below
-        if _value(cell) is None and below and (_holds_numbers(below) or labels):
-            return True
-    return False
-
-
-def _are_units(cells: list[str], body: list[Row]) -> bool:
-    over = [cell for place, cell in enumerate(cells) if _holds_numbers(_column(body, place))]
-    bracketed = all(re.fullmatch(r"-*|[(\[].*[)\]]", cell) for cell in cells)
-    return not any(map(_is_number, cells)) and (bracketed or any(_value(c) is None for c in over))
-
-
-def _is_footer(body: list[Row], width: int) -> bool:
-    cells = body[-1].cells
-    label = next(cell for cell in cells if cell)
-    if any(label in row.cells for row in body[:-1][:1000]):
-        return False
-    note = len(cells) == 1 < width and _value(label) is None
-    return bool(_SUMMARY.fullmatch(label)) or (note and (width > 2 or " " in label))

@@ -1,0 +1,102 @@
+"""Rows of text cells, which is what every kind of table file is first read into."""
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from memtorch_eqprop._errors import InputError
+from memtorch_eqprop._files import MEGABYTE
+
+LIMIT = 64 * MEGABYTE
+MAX_CELLS = 5_000_000
+HEADING_CELLS = 100_000  # allowed on top, in a count that cannot yet tell headings from values
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]  # without the empty ones at the end
+    written: int = 0  # how many cells its line has, empty ones too; 0 if the format cannot differ
+
+
+class Sheet(NamedTuple):
+    name: str  # empty for a text file
+    rows: list[Row]  # without the empty ones
+    spaced: bool = False  # whether only spaces separate the cells, so that none can be empty
+    notes: tuple[str, ...] = ()  # what was assumed, as sentences
+    hidden: bool = False
+    fault: str = ""  # why it cannot be used, which matters only if it is chosen
+    doubtful_letters: bool = False  # whether letters beyond ASCII may have been decoded wrongly
+
+
+class StoredNumber(str):
+    """A cell that its file stores as a number, so that its point is surely a decimal one."""
+
+    __slots__ = ()
+
+
+def too_large(path: Path) -> InputError:
+    return InputError(f"{path} is over the limit of {MAX_CELLS:,} cells. Use a smaller file.")
+
+
+def trimmed(cells: list[str]) -> list[str]:
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def listing(items: Sequence[object]) -> str:
+    """Returns the first few items, and how many more there are."""
+    shown = ", ".join(map(str, items[:8]))
+    return f"{shown} and {len(items) - 8:,} more" if len(items) > 8 else shown
+
+
+def after_gaps(rows: Sequence[Row]) -> list[int]:
+    """Returns the indices of the rows that follow empty lines, beyond the file's usual spacing."""
+    steps = [rows[at].line - rows[at - 1].line for at in range(1, len(rows))]
+    usual = min(steps, default=1)
+    return [at for at, step in enumerate(steps, 1) if step > usual]
+
+
+def spread(heading: list[str], below: list[str]) -> list[str]:
+    """Returns a heading with each merged cell repeated over all the columns that it spans.
+
+    A workbook, like the CSV saved from it, has such a cell's text in the first column only. The
+    empty cells that follow belong to it as far as the row `below` names their columns.
+    """
+    cells = heading + [""] * (len(below) - len(heading))
+    starts = [at for at, cell in enumerate(cells[: len(below)]) if cell and below[at]]
+    for count, start in enumerate(starts):
+        end = starts[count + 1] if count + 1 < len(starts) else len(below)
+        if count and count + 1 == len(starts):  # nothing ends the last one, so it is like the rest
+            end = min(end, start + max(starts[n + 1] - starts[n] for n in range(count)))
+        for at in range(start + 1, end):
+            if cells[at] or not below[at]:
+                break
+            cells[at] = cells[start]
+    return cells
+
+
+def number(cell: str) -> float | None:
+    """Returns the number in a cell, or None if it holds none.
+
+    The decimal mark may be a point or a comma. Where a cell has both, the first groups thousands.
+    A per cent is a hundredth, as it is in a workbook.
+    """
+    if "_" in cell:
+        return None
+    try:
+        return float(cell)
+    except ValueError:
+        pass
+    if cell.endswith("%"):
+        value = None if "%" in cell[:-1] else number(cell[:-1].rstrip())
+        return None if value is None else float(f"{value / 100:.15g}")
+    if re.fullmatch(r"[-+]?\d{1,3}([.,'\u2019 \u2009\u202f])\d{3}(\1\d{3})*(?!\1)[.,]\d+", cell):
+        cell = re.sub(r"(?<=\d)\D(?=\d{3}\D)", "", cell)
+    elif re.fullmatch(r"[-+]?\d{1,3}(['\u2019 \u2009\u202f]\d{3})+", cell):
+        cell = re.sub(r"[^-\d]", "", cell)
+    try:
+        return float(cell.replace(",", "."))
+    except ValueError:
+        return None
