@@ -1,10 +1,12 @@
 """What several test modules need."""
 
 import contextlib
+import csv
 import gzip
 import os
 import subprocess
 import sys
+from pathlib import Path
 from unittest import mock
 
 import numpy as np
@@ -166,3 +168,10 @@ def tiny_recipes(folder):
         name: [f"--config={name}", *own.split(), "--trainer.max_epochs=1"]
         for name, own in flags.items()
     }
+
+
+def save_columns(path, columns, header=True, encoding="utf-8", **dialect):
+    with Path(path).open("w", newline="", encoding=encoding) as file:
+        rows = zip(*columns.values(), strict=True)
+        csv.writer(file, **dialect).writerows([list(columns), *rows] if header else rows)
+    return str(path)
