@@ -27,9 +27,10 @@ inline std::vector<Scheme> schemes(const Tensors& tensors, const Numbers& settin
     Scheme scheme{s, arrays[n], arrays[own ? count + n : n], nullptr, nullptr};
     STD_TORCH_CHECK(s.kind == kind && kind == floor(clip(kind, kTrains, kAgad)) && s.slots >= 1 &&
                         s.slots <= 31 && s.sides >= 0 && s.sides <= 3 && s.refresh_every >= 1 &&
-                        s.fast_rate > 0 && s.lines >= 1 && s.period >= 1 &&
-                        scheme.fast.writes < uint64_t{1} << 33 && !scheme.array.ideal() &&
-                        !scheme.fast.ideal(),
+                        s.fast_rate > 0 && s.lines >= 1 && s.period >= 1 && s.fast_burst >= 1 &&
+                        s.fast_burst <= 65536 && s.burst >= 1 && s.burst <= 65536 &&
+                        s.most_steps >= 1 && scheme.fast.writes < uint64_t{1} << 33 &&
+                        !scheme.array.ideal() && !scheme.fast.ideal(),
                     "scheme must be within its ranges");
     Shape stacked = shapes[n];
     stacked.insert(stacked.begin(), kind == kAgad ? 3 : 1);

@@ -66,7 +66,7 @@ void read_lines(const Scheme& scheme, int64_t first, int64_t lines, float factor
         float steps = factor * held;
         if (s.kind != kTikiTaka) {
           filter[at] += steps;
-          steps = (filter[at] >= 1) - (filter[at] <= -1);
+          steps = clip(std::trunc(filter[at]), -s.most_steps, s.most_steps);
           if (steps != 0) filter[at] = 0;
         }
         wanted[line * fast.rows + row] = steps;
@@ -81,13 +81,14 @@ void read_lines(const Scheme& scheme, int64_t first, int64_t lines, float factor
 
 bool Scheme::write(const Products& products, Held* weights) {
   const SchemeSettings& s = settings;
-  const double largest = largest_element(array, products);
+  const double largest = size_of(array, products, s.most_terms);
   if (!std::isfinite(largest)) return false;
   const Write own = begin_write(array.settings, array.seed, array.writes++);
   const Sides sides = static_cast<Sides>(s.sides);
-  const double step = array.settings.gain * own.device_step * (sides == Sides::kBoth ? 2 : 1);
+  const double step =
+      array.settings.gain * own.device_step * (sides == Sides::kBoth ? 2 : 1) * s.burst;
   if (s.kind < kTikiTaka) {
-    send_trains(array, own, products, step, s.slots, sides, weights);
+    send_trains(array, own, products, step, s.slots, sides, s.burst, weights);
     if (s.kind == kPotentiateOnly && array.writes % uint64_t(s.refresh_every) == 0) {
       refresh(array, own, s.refresh_level, products.terms, weights);
     }
@@ -112,16 +113,17 @@ bool Scheme::write(const Products& products, Held* weights) {
     sent.right = chopped.data();
   }
   const Write other = begin_write(fast.settings, fast.seed, fast.writes++);
-  send_trains(fast, other, sent, worth, s.slots, Sides::kPositive, nullptr);
+  send_trains(fast, other, sent, worth, s.slots, Sides::kPositive, s.fast_burst, nullptr);
 
   wanted.resize(lines * array.rows);
-  const double fast_step = fast.settings.gain * other.device_step;
+  const double fast_step = fast.settings.gain * other.device_step * s.fast_burst;
   const double share = s.transfer_rate * columns / lines;
   read_lines(*this, first, lines, share * worth / fast_step / step, wanted.data());
   chosen.assign(lines * columns, 0);
   for (int64_t line = 0; line < lines; ++line)
     chosen[line * columns + (first + line) % columns] = 1;
-  send_trains(array, own, {wanted.data(), chosen.data(), lines, 1}, 1, s.slots, sides, weights);
+  send_trains(array, own, {wanted.data(), chosen.data(), lines, 1}, 1, s.slots, sides, s.burst,
+              weights);
   const int64_t values = s.kind == kAgad ? 3 : s.kind == kTikiTakaV2;
   fast.tally[kColumnReads] += lines;
   array.tally[kOperations] += values * lines * array.rows;

@@ -12,6 +12,7 @@ struct SchemeSettings {
   double kind, slots, sides;
   double refresh_every, refresh_level;
   double fast_rate, transfer_rate, lines, auto_scale, period;
+  double fast_burst, burst, most_steps, most_terms;
 };
 
 struct Scheme {

@@ -162,12 +162,13 @@ void draw_trains(const Crossbar& c, const Write& write, const Products& p, int64
 }
 
 // Sends one term to the rows from `begin` to `end`.
-void coincide(const Term& term, int64_t begin, int64_t end, Sides sides, Bursts& bursts) {
+void coincide(const Term& term, int64_t begin, int64_t end, Sides sides, int burst,
+              Bursts& bursts) {
   const auto line = [&](Firing row) { return term.first_row + row.line; };
   auto row = std::ranges::lower_bound(term.rows, begin, {}, line);
   for (; row != term.rows.end() && line(*row) < end; ++row) {
     for (const Firing column : term.columns) {
-      const int count = shared_slots(row->train, column.train);
+      const int count = burst * shared_slots(row->train, column.train);
       const bool down = (row->train ^ column.train) & kNegative;
       const int side = sides == Sides::kOne ? term.side : sides == Sides::kRising && down;
       bursts.add(term, line(*row), column.line, side, down == side ? count : -count);
@@ -179,21 +180,23 @@ void coincide(const Term& term, int64_t begin, int64_t end, Sides sides, Bursts&
 
 }  // namespace
 
-double largest_element(const Crossbar& c, const Products& p) {
+double size_of(const Crossbar& c, const Products& p, double most_terms) {
   const int64_t rows = c.rows / p.groups, columns = c.columns();
-  double largest = 0;
+  double largest = 0, total = 0;
   for (int64_t t = 0; t < p.terms; ++t) {
     const double size = double{simd().extent(p.left + t * rows, rows).largest} *
                         simd().extent(p.right + t * columns, columns).largest;
     if (!std::isfinite(size)) return INFINITY;
     largest = larger(largest, size);
+    total += size;
   }
-  return largest;
+  const double most = most_terms * p.groups;
+  return most > 0 && 4 * most < p.terms ? larger(largest, total / most) : largest;
 }
 
 // Each pair meets the terms in their order, whichever thread serves its row.
 void send_trains(const Crossbar& c, const Write& write, const Products& p, double step, int slots,
-                 Sides sides, Held* weights) {
+                 Sides sides, int burst, Held* weights) {
   thread_local std::vector<Term> kept(kTermsAtOnce);
   std::atomic<int64_t> pulses = 0;
   const auto share = [&](int64_t count, int64_t work, auto body) {
@@ -208,14 +211,14 @@ void send_trains(const Crossbar& c, const Write& write, const Products& p, doubl
     int64_t crossings = 0;
     for (const Term& term : terms) {
       crossings += term.rows.size() * term.columns.size();
-      c.tally[kTrainCycles] += term.cycles;
-      c.tally[kTrainDrives] += term.drives;
+      c.tally[kTrainCycles] += burst * term.cycles;
+      c.tally[kTrainDrives] += burst * term.drives;
       c.tally[kOperations] += term.slots * (c.rows / p.groups + c.columns());
     }
     share(divide_up(c.rows, kRowsAtOnce), 50 * crossings, [&](int64_t begin, int64_t end) {
       Bursts bursts(c, write, weights);
       for (int64_t row = begin * kRowsAtOnce; row < end * kRowsAtOnce; row += kRowsAtOnce) {
-        for (const Term& term : terms) coincide(term, row, row + kRowsAtOnce, sides, bursts);
+        for (const Term& term : terms) coincide(term, row, row + kRowsAtOnce, sides, burst, bursts);
       }
       bursts.send();
       pulses += bursts.sent;

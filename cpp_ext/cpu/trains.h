@@ -14,13 +14,14 @@ struct Products {
 // Which devices of a pair a coincidence moves, in the order of SIDES in crossbar/trains.py.
 enum class Sides { kOne, kBoth, kPositive, kRising };
 
-// The largest magnitude of any term's elements, or infinity if one is not finite.
-double largest_element(const Crossbar& crossbar, const Products& products);
+// The largest magnitude of any term's elements, or infinity if one is not finite. It is more for
+// a write of very many terms, as `Pace.size_of` in crossbar/pace.py defines.
+double size_of(const Crossbar& crossbar, const Products& products, double most_terms);
 
-// Sends finite products, of which `step` is worth one coincidence. `weights`, unless it is null,
-// holds the crossbar's weights and is kept up to date.
+// Sends finite products, of which `step` is worth one coincidence, and that `burst` pulses.
+// `weights`, unless it is null, holds the crossbar's weights and is kept up to date.
 void send_trains(const Crossbar& crossbar, const Write& write, const Products& products,
-                 double step, int slots, Sides sides, Held* weights);
+                 double step, int slots, Sides sides, int burst, Held* weights);
 
 // Reads one pair into panels of the crossbar's weights, or of their transpose.
 inline void show(const Crossbar& c, int64_t row, int64_t column, int64_t index, Held* weights) {

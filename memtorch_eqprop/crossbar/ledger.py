@@ -64,6 +64,7 @@ class Ledger:
 
         The scale combines the learning rate, any loss scaler and any clipping by norm. It is found
         by multiplying both sides by two random vectors, which is cheaper than forming the sum.
+        If the terms nearly cancel, rounding spoils that test, and the sum is formed after all.
         `rounding` is the error of each element of the request.
         """
         self._idle = 0
@@ -76,13 +77,42 @@ class Ledger:
         down = Products(left, right @ columns[:, None], groups).dense().flatten()
         across = (left.view(-1, len(rows)) * rows).view_as(left).sum(1) @ right
         both = (matrix @ columns, rows @ matrix), (down, across)
-        asked, known = (torch.cat(parts).cpu().double().numpy() for parts in both)
-        scale = float(asked @ known) / (float(known @ known) or 1)
+        asked, known = (torch.cat(parts) for parts in both)
         # A GPU multiplies with shorter mantissas by default.
         precision = max(4 * torch.finfo(lefts[0].dtype).eps, 1e-4 if request.is_cpu else 1e-2)
-        allowed = precision * np.linalg.norm(asked) + rounding * math.sqrt(request.numel())
-        fits = np.linalg.norm(asked - scale * known) <= allowed
-        return Products(scale * left, right, groups) if fits else None
+        fit = functools.partial(_scale, precision, rounding * math.sqrt(request.numel()))
+        if (scale := fit(asked, known)) is None:
+            scale = fit(request, *self._added_up(request))
+        return None if scale is None else Products(scale * left, right, groups)
+
+    def _added_up(self, like: Tensor) -> tuple[Tensor, float]:
+        """Returns the entries' sum as the backward passes formed it, and so with the same rounding.
+
+        It also returns the norm by which another order of the additions could change that sum.
+        """
+        total, doubt = torch.zeros_like(like), 0.0
+        for entry in self.entries:
+            with torch.autocast(entry.left.device.type, enabled=False):
+                part = entry.dense().to(like).view_as(like)
+            total += part
+            sizes = torch.mul(*(side.to(like).norm(dim=1) for side in entry[:2]))
+            doubt += torch.finfo(entry.left.dtype).eps * float(part.norm())
+            doubt += 16 * torch.finfo(like.dtype).eps * float(sizes.norm())
+        return total, doubt
+
+
+def _scale(
+    precision: float, slack: float, asked: Tensor, known: Tensor, doubt: float = 0
+) -> float | None:
+    """Returns the factor that turns `known` into `asked`, or None if there is none.
+
+    They may differ by the share `precision`, and by the norms `slack` of the one and `doubt` of the
+    other.
+    """
+    a, k = (each.flatten().cpu().double().numpy() for each in (asked, known))
+    scale = float(a @ k) / (float(k @ k) or 1)
+    allowed = precision * np.linalg.norm(a) + slack + abs(scale) * doubt
+    return scale if np.linalg.norm(a - scale * k) <= allowed else None
 
 
 def _joined(tensors: tuple[Tensor, ...], like: Tensor) -> Tensor:

@@ -23,10 +23,13 @@ _TRAINS = 1 << 41  # the first of the terms' streams under a write's key
 whole_number = partial(check_number, low=1, high=10**9, whole=True)
 
 
-def send_trains(write: Write, request: Products, step: float, most_slots: int, sides: str) -> None:
+def send_trains(
+    write: Write, request: Products, step: float, most_slots: int, sides: str, burst: int = 1
+) -> None:
     """Sends each outer product of the request as pulse trains on the rows and columns.
 
-    Each time that a row and a column fire together, their pair gets `step` of the request.
+    Each time that a row and a column fire together, their pair gets `burst` pulses, which stand
+    for `step` of the request.
     """
     crossbar = write.crossbar
     present = crossbar.present().view(len(crossbar.g_pos), -1)
@@ -40,7 +43,7 @@ def send_trains(write: Write, request: Products, step: float, most_slots: int, s
         chances = torch.cat([left.abs() * (peak / a), right.abs() * (peak / b)])
         draws = uniform(key, torch.arange(32 * len(chances), device=left.device)).view(-1, 32)
         rows, columns = (draws[:, :slots] < chances[:, None]).split([len(left), len(right)])
-        _count(write, left, right, rows, columns)
+        _count(write, left, right, rows, columns, burst)
 
         group = slice(
             number % request.groups * len(left), (number % request.groups + 1) * len(left)
@@ -50,7 +53,7 @@ def send_trains(write: Write, request: Products, step: float, most_slots: int, s
         index = (meetings * present).flatten().nonzero().flatten()
         if len(index):
             with write.pairs(index, by_row=False) as pairs:
-                steps = meetings.take(index).to(pairs.g.device).double()
+                steps = burst * meetings.take(index).to(pairs.g.device).double()
                 pairs.pulse(_pulses(steps, sides, key), number)
         for up, forward in product((1, -1), repeat=2) if write.halves else ():
             _half_select(
@@ -59,7 +62,7 @@ def send_trains(write: Write, request: Products, step: float, most_slots: int, s
                 (up * left > 0, forward * right > 0),
                 rows,
                 columns,
-                _pulses(left.new_tensor(up * forward), sides, key),
+                _pulses(left.new_tensor(up * forward * burst), sides, key),
             )
 
 
@@ -71,13 +74,16 @@ def _pulses(steps: Tensor, sides: str, key: int) -> Tensor:
     return torch.stack([steps * (not negative), -steps * (negative or sides == "both")])
 
 
-def _count(write: Write, left: Tensor, right: Tensor, rows: Tensor, columns: Tensor) -> None:
+def _count(
+    write: Write, left: Tensor, right: Tensor, rows: Tensor, columns: Tensor, burst: int
+) -> None:
     """Adds one term's trains to the tally. They run once for each combination of a sign among the
     rows and a sign among the columns.
     """
     down, across = (int((v > 0).any()) + int((v < 0).any()) for v in (left, right))
-    tally.add(write.crossbar, Count.TRAIN_CYCLES, rows.shape[1] * down * across)
-    tally.add(write.crossbar, Count.TRAIN_DRIVES, rows.sum() * across + columns.sum() * down)
+    drives = rows.sum() * across + columns.sum() * down
+    tally.add(write.crossbar, Count.TRAIN_CYCLES, burst * rows.shape[1] * down * across)
+    tally.add(write.crossbar, Count.TRAIN_DRIVES, burst * drives)
     tally.add(write.crossbar, Count.OPERATIONS, rows.numel() + columns.numel())
 
 
@@ -97,9 +103,9 @@ def _half_select(
         fires * on[:, None].float() for fires, on in zip((rows, columns), chosen, strict=True)
     )
     for side in pulses.nonzero().flatten().tolist():
-        write.halves.add(
-            rows @ columns.T, rows.sum(1), columns.sum(1), side, bool(pulses[side] < 0), group
-        )
+        fired = (pulses[side].abs() * n for n in (rows @ columns.T, rows.sum(1), columns.sum(1)))
+        meetings, down, across = fired
+        write.halves.add(meetings, down, across, side, bool(pulses[side] < 0), group)
 
 
 def _blind(name: str, recover: bool) -> None:

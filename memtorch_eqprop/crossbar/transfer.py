@@ -13,6 +13,7 @@ from torch import Tensor
 from memtorch_eqprop._errors import InputError, check_number
 from memtorch_eqprop.crossbar import tally
 from memtorch_eqprop.crossbar.array import Crossbar
+from memtorch_eqprop.crossbar.pace import FEWEST_STEPS, Pace
 from memtorch_eqprop.crossbar.programming import Programming
 from memtorch_eqprop.crossbar.reading import Reading
 from memtorch_eqprop.crossbar.stored import holds_alike
@@ -27,6 +28,11 @@ from memtorch_eqprop.ops.settings import Count, Products, SchemeState
 
 _CALIBRATION = 8  # the stream of the references' errors, after those of the devices' traits
 _HOLDS_NOTHING = Programming("stochastic", recover=False)
+
+
+def _check_adaptive(name: str, value: Any) -> None:
+    if not isinstance(value, bool | None):
+        raise InputError(f"{name} must be true, false or null, not {value!r}.")
 
 
 class TikiTaka(PulseTrains):
@@ -54,9 +60,12 @@ class TikiTaka(PulseTrains):
         slots: The most time slots in a train.
         pair: Which devices of the weights a transfer moves: one, both or positive.
         recover: It must be false, since that would take reads of the weights.
+        adaptive: Whether the pulses are fitted to devices of very many or very few levels, and to
+            writes of very many terms. With null they are, unless you change a rate or auto_scale.
     """
 
     kind = 2
+    usual_rates: ClassVar = (3.0, 0.3)  # the defaults of fast_rate and transfer_rate
     values: ClassVar[int] = 0  # held digitally for each synapse
     checks: ClassVar = dict(PulseTrains.checks) | {
         "fast_rate": partial(check_number, low=1e-6, high=1e6),
@@ -64,10 +73,13 @@ class TikiTaka(PulseTrains):
         "lines": whole_number,
         "calibration_error": partial(check_number, low=0, high=1),
         "period": whole_number,
+        "adaptive": _check_adaptive,
     }
     fast: Crossbar
     size: Tensor
     memory: Tensor
+    adaptive: bool | None = None
+    _steps = 1  # that cross the range of one side of a weight's pair
 
     def __init__(
         self,
@@ -81,8 +93,10 @@ class TikiTaka(PulseTrains):
         slots: int = 31,
         pair: Pair = "one",
         recover: bool = False,
+        adaptive: bool | None = None,
     ) -> None:
         super().__init__(slots=slots, pair=pair, recover=recover)
+        self.adaptive = adaptive
         self.fast_rate, self.transfer_rate, self.lines = fast_rate, transfer_rate, lines
         self.auto_scale, self.calibration_error = auto_scale, calibration_error
         self.fast_memristor = None if fast_memristor is None else as_memristor(fast_memristor)
@@ -101,6 +115,7 @@ class TikiTaka(PulseTrains):
         if crossbar.memristor.ideal:
             return
         model, reading = self._settings(crossbar)
+        self._steps = crossbar.memristor.steps * crossbar.memristor.parallel
         shape: Any = {
             "mask": crossbar.mask,
             "symmetric": crossbar.symmetric,
@@ -121,6 +136,7 @@ class TikiTaka(PulseTrains):
         model, reading = self._settings(crossbar)
         if hasattr(self, "fast") and holds_alike(self.fast.memristor, model):
             self.fast.memristor, self.fast.reading = model, reading
+            self._steps = crossbar.memristor.steps * crossbar.memristor.parallel
         else:
             self.setup(crossbar)
 
@@ -132,11 +148,30 @@ class TikiTaka(PulseTrains):
         super().__setattr__(name, value)
 
     def _settings(self, crossbar: Crossbar) -> tuple[DeviceModel, Reading]:
-        """Returns the device and the reading of the fast array, which is written too often to
-        age.
+        """Returns the device and the reading of the fast array.
+
+        It is written too often to age. Its converters have the layer's bits but not its ranges,
+        which are in the units of the data: a line is driven, and read, at full scale.
         """
         model = self.fast_memristor or dataclasses.replace(crossbar.memristor, parallel=1)
-        return model, dataclasses.replace(crossbar.reading, age=0.0)
+        own = crossbar.reading
+        tile = own.tile if own.output_bits or own.wire_resistance else None
+        return model, dataclasses.replace(
+            own, age=0.0, input_range=None, output_range=None, tile=tile
+        )
+
+    @property
+    def pace(self) -> Pace:
+        """How the pulses are fitted to the devices. Rates that the user chose apply as given."""
+        usual = self.auto_scale and (self.fast_rate, self.transfer_rate) == self.usual_rates
+        pace, model = Pace(self.fast_rate, self.transfer_rate), self.fast.memristor
+        if self.adaptive or (self.adaptive is None and usual):
+            return self._rated(pace.fitted(model.steps, self._steps), model)
+        return pace
+
+    def _rated(self, pace: Pace, model: DeviceModel) -> Pace:
+        """Sends fewer pulses to a fast device so coarse that one request would fill it."""
+        return pace._replace(fast_rate=pace.fast_rate * min(model.steps / FEWEST_STEPS, 1))
 
     def calibrate(self) -> None:
         """Sets the fast array's moving devices to their symmetry points, and sets their references.
@@ -164,27 +199,29 @@ class TikiTaka(PulseTrains):
 
     def forward(self, request: Products, write: Write) -> None:
         """Sends the request to the fast array, and transfers its next columns to the weights."""
-        fast, step = self.fast, self.step(write)
-        sizes = (side.abs().amax(1).cpu().double() for side in request[:2])
-        if (largest := float(torch.mul(*sizes).max())) > 0:
+        fast, pace = self.fast, self.pace
+        step = self.step(write) * pace.burst
+        if (largest := pace.size_of(request)) > 0:
             size = float(self.size)
             self.size.fill_(0.99 * size + 0.01 * largest if size else largest)
-        # The part of a request that one pulse on the fast array stands for.
-        worth = ((self.auto_scale and float(self.size)) or step) / self.fast_rate
+        # The part of a request that one burst on the fast array stands for.
+        worth = ((self.auto_scale and float(self.size)) or step) / pace.fast_rate
         columns = request.right.shape[1]
         lines = min(self.lines, columns)
         first = int(fast.writes) * lines
         own = Write(fast)
-        send_trains(own, self.chopped(request, first), worth, self.slots, "positive")
+        send_trains(
+            own, self.chopped(request, first), worth, self.slots, "positive", pace.fast_burst
+        )
         own.finish()
         fast.settle()
 
         turns = first + torch.arange(lines, device=fast.g_pos.device)
         chosen = torch.nn.functional.one_hot(turns % columns, columns).to(fast.g_pos)
         held = self.read(chosen)
-        factor = self.transfer_rate * columns / lines * worth / own.step / step
+        factor = pace.transfer_rate * columns / lines * worth / (own.step * pace.fast_burst) / step
         wanted = self.steps(held, factor, turns % columns, turns // columns)
-        send_trains(write, Products(wanted, chosen), 1, self.slots, self.sides)
+        send_trains(write, Products(wanted, chosen), 1, self.slots, self.sides, pace.burst)
         tally.add(fast, Count.COLUMN_READS, lines)
         for count in (Count.OPERATIONS, Count.ACCESSES):
             tally.add(write.crossbar, count, self.values * held.numel())
@@ -211,7 +248,8 @@ class TikiTaka(PulseTrains):
 
     def state(self) -> SchemeState:
         tensors = (self.size, self.memory) if self.values else (self.size,)
-        return super().state()._replace(tensors=tensors, fast=self.fast.state())
+        settings = super().state().settings._replace(**self.pace._asdict())
+        return SchemeState(settings, tensors, self.fast.state())
 
 
 class TikiTakaV2(TikiTaka):
@@ -227,7 +265,8 @@ class TikiTakaV2(TikiTaka):
     def steps(self, held: Tensor, factor: float, columns: Tensor, visits: Tensor) -> Tensor:
         filtered = self.memory[0].view(held.shape[1], -1).T
         total = filtered[columns] + factor * held
-        steps = total.sign() * (total.abs() >= 1)
+        most = self.pace.most_steps
+        steps = total.trunc().clamp(-most, most)
         filtered[columns] = total * (steps == 0)
         return steps
 
@@ -249,9 +288,12 @@ class Agad(TikiTakaV2):
         slots: The most time slots in a train.
         pair: Which devices of the weights a transfer moves: one, both or positive.
         recover: It must be false, since that would take reads of the weights.
+        adaptive: Whether the pulses are fitted to devices of very many or very few levels, and to
+            writes of very many terms. With null they are, unless you change a rate or auto_scale.
     """
 
     kind, values = 4, 3
+    usual_rates = (3.0, 1.0)
 
     def __init__(
         self,
@@ -265,6 +307,7 @@ class Agad(TikiTakaV2):
         slots: int = 31,
         pair: Pair = "one",
         recover: bool = False,
+        adaptive: bool | None = None,
     ) -> None:
         super().__init__(
             fast_rate=fast_rate,
@@ -275,6 +318,7 @@ class Agad(TikiTakaV2):
             slots=slots,
             pair=pair,
             recover=recover,
+            adaptive=adaptive,
         )
         self.period = period
 
@@ -284,6 +328,13 @@ class Agad(TikiTakaV2):
 
     def reference(self, rest: Tensor, noise: Tensor) -> Tensor:
         return torch.full_like(rest, (self.fast.memristor.g_min + self.fast.memristor.g_max) / 2)
+
+    def _rated(self, pace: Pace, model: DeviceModel) -> Pace:
+        """Slows the transfer, by up to three times, if the noise of a burst exceeds its step."""
+        if pace.fast_burst == 1:
+            return pace
+        noise = getattr(model, "range_noise", 0) * model.steps / pace.fast_burst**0.5
+        return pace._replace(transfer_rate=pace.transfer_rate / min(max(noise, 1), 3))
 
     def _signs(self, visits: Tensor) -> Tensor:
         return 1 - 2 * (visits // self.period % 2)

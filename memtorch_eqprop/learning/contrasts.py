@@ -115,9 +115,9 @@ class Watcher(TorchFunctionMode):
             )
             terms = _convolved(input, weight, **options, **(kwargs or {}))
         elif turned == (func in _MULTIPLY):
-            terms = lambda gradient: of_linear(gradient, input)  # noqa: E731
+            terms = lambda gradient: of_linear(gradient, input, centre=False)  # noqa: E731
         else:
-            terms = lambda gradient: of_linear(input, gradient)  # noqa: E731
+            terms = lambda gradient: of_linear(input, gradient, centre=False)  # noqa: E731
         self.uses.append(Use(weight, output, terms))
         return output
 
@@ -147,7 +147,7 @@ def _convolved(
     kernel, gaps = weight.shape[2:], both(dilation)
     margins = margins_of(kernel, padding if isinstance(padding, str) else both(padding), gaps)
     patches = patches_of(functional.pad(input, margins), kernel, both(stride), gaps)
-    return lambda gradient: of_convolution(gradient, patches, weight, groups)
+    return lambda gradient: of_convolution(gradient, patches, weight, groups, centre=False)
 
 
 def contrasted(pulled: Products, base: Products) -> list[Products]:

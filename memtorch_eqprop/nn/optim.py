@@ -10,6 +10,7 @@ from torch.optim import SGD, Optimizer
 from memtorch_eqprop._errors import InputError
 from memtorch_eqprop.crossbar.ledger import refusal
 from memtorch_eqprop.nn.module import MemristiveModule
+from memtorch_eqprop.nn.watch import PulseWatch
 from memtorch_eqprop.ops.reading import AVERAGED
 
 AnyOptimizer = TypeVar("AnyOptimizer", bound=Optimizer)
@@ -31,7 +32,8 @@ def distinct_layers(model: nn.Module) -> dict[Tensor, tuple[str, MemristiveModul
 def in_situ(optimizer: AnyOptimizer, model: nn.Module) -> AnyOptimizer:
     """Returns the same optimizer, whose `step` now ends by sending pulses.
 
-    Layers that share a `weight` share one crossbar from here on.
+    Layers that share a `weight` share one crossbar from here on. A layer that is being trained and
+    gets no pulse is reported in a warning.
     """
     layers = distinct_layers(model)
     if not layers:
@@ -41,7 +43,7 @@ def in_situ(optimizer: AnyOptimizer, model: nn.Module) -> AnyOptimizer:
     require_plain_sgd(optimizer, dict(layers.values()))
     check_rates(rates_of(optimizer), dict(layers.values()))
 
-    def write(*_: Any) -> None:
+    def write() -> None:
         trained = {weight for group in optimizer.param_groups for weight in group["params"]}
         failures = []
         for name, layer in layers.values():
@@ -54,6 +56,12 @@ def in_situ(optimizer: AnyOptimizer, model: nn.Module) -> AnyOptimizer:
                     failures.append(f"Layer '{name}': {error}")
         if failures:
             raise InputError(failures[0])
+
+    def write_after_step(*_: Any) -> None:
+        try:
+            watch.step(optimizer)
+        finally:  # a warning may have been made an error
+            write()
 
     def write_before_closures(
         _: Optimizer, args: tuple[Any, ...], kwargs: dict[str, Any]
@@ -69,8 +77,9 @@ def in_situ(optimizer: AnyOptimizer, model: nn.Module) -> AnyOptimizer:
 
         return args[:1], kwargs | {"closure": on_devices}
 
+    watch = PulseWatch(layers.values())
     optimizer.register_step_pre_hook(write_before_closures)
-    optimizer.register_step_post_hook(write)
+    optimizer.register_step_post_hook(write_after_step)
     return optimizer
 
 

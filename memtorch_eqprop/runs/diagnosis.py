@@ -7,6 +7,9 @@ import torch
 
 from memtorch_eqprop.crossbar import Crossbar
 from memtorch_eqprop.crossbar.report import survey, weight_arrays
+from memtorch_eqprop.crossbar.silence import why_no_pulse
+from memtorch_eqprop.nn.module import MemristiveModule
+from memtorch_eqprop.nn.optim import rates_of
 from memtorch_eqprop.tasks import SequenceClassifier, Task
 from memtorch_eqprop.tasks.memory import MemoryTask
 from memtorch_eqprop.tasks.supervised import SupervisedTask
@@ -25,16 +28,43 @@ def diagnose(task: Task, metrics: Mapping[str, float]) -> list[str]:
     if dead:
         symptoms.append(f"{dead} of its classes {'is' if dead == 1 else 'are'} never the answer")
     for name, share in saturated.items():
-        layer = name.rpartition("network.")[2]
-        symptoms.append(f"{share:.0%} of the devices of {layer} are at an end of their range")
-    if not symptoms:
+        symptoms.append(
+            f"{share:.0%} of the devices of {_short(name)} are at an end of their range"
+        )
+    trained = _trained(task)
+    if silent := {name: c for name, c in trained.items() if not c.pulses.any()}:
+        rate = "raise the learning rate" if task.schedule() else "make the updates larger"
+        cause = why_no_pulse(next(iter(silent.values())), rate)
+        silence = f"the weights of {', '.join(map(_short, silent))} got no pulse"
+        if not symptoms and len(silent) < len(trained):
+            return [f"Only part of the network learnt: {silence}.", f"The likely cause: {cause}"]
+        symptoms.append(silence)
+    elif symptoms:
+        cause = _cause(task, list(written.values()), bool(dead), bool(saturated), bool(falling))
+    else:
         return []
-    cause = _cause(task, list(written.values()), bool(dead), bool(saturated), bool(falling))
     return [
         f"This run failed to learn well: {'; '.join(symptoms)}.",
         f"The likely cause: {cause} Settings often decide such a result, so it is no verdict on "
         "the device.",
     ]
+
+
+def _short(name: str) -> str:
+    return name.rpartition("network.")[2]
+
+
+def _trained(task: Task) -> dict[str, Crossbar]:
+    """Returns the real arrays that the run was to change: not frozen, nor at a rate of zero."""
+    hardware, schedule = task.hardware(), task.schedule()
+    rates = rates_of(schedule.optimizer(task.make_optimizer)) if schedule else {}
+    learns = {
+        layer.crossbar: rates[layer.weight] and layer.weight.requires_grad and task.global_step
+        for layer in hardware.modules()
+        if isinstance(layer, MemristiveModule) and layer.weight in rates
+    }
+    arrays = weight_arrays(hardware).items()
+    return {name: c for name, c in arrays if learns.get(c, c.writes) and not c.memristor.ideal}
 
 
 def _progress(task: Task, metric: str, value: float) -> float:
@@ -102,17 +132,11 @@ def _dead_outputs(task: Task) -> int:
 
 def _cause(task: Task, written: list[Crossbar], dead: bool, saturated: bool, fell: bool) -> str:
     given = task.hparams
-    real = [crossbar for crossbar in written if not crossbar.memristor.ideal]
     rate = (
         "the learning rate is too high" if "learning_rate" in given else "the updates are too large"
     )
     if any(not crossbar.paired for crossbar in written):
         return f"{rate}, or the network's gain does not suit the devices' on/off ratio."
-    if any(not crossbar.pulses.any() for crossbar in real):
-        return (
-            "a layer got no pulse, as its requests stay below one step. Lower max_weight, or raise "
-            "the rate."
-        )
     if saturated:
         return f"max_weight is too small for the weights that the rule asks for, or {rate}."
     noisy = any(c.memristor.reads_noisily or c.reading.converts for c in written)

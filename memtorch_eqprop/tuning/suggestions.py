@@ -9,6 +9,7 @@ import torch
 from optuna.distributions import BaseDistribution, CategoricalDistribution, FloatDistribution
 
 from memtorch_eqprop.crossbar import Crossbar, TikiTaka
+from memtorch_eqprop.crossbar.pace import Pace
 from memtorch_eqprop.crossbar.report import crossbars
 from memtorch_eqprop.data.blocks import Blocks
 from memtorch_eqprop.networks import HopfieldNetwork, ResistiveNetwork
@@ -33,13 +34,21 @@ def suggest(task: Task, loader: Any, optimizer_rate: float | None) -> Space:
     if not isinstance(scheme, TikiTaka):
         return space
     fast, transfer = "model.programming.fast_rate", "model.programming.transfer_rate"
-    ranges = {fast: around(scheme.fast_rate, down=3, up=2)}
+    ranges: dict[str, BaseDistribution] = {fast: around(scheme.fast_rate, down=3, up=2)}
     if scheme.transfer_rate:
         ranges[transfer] = around(scheme.transfer_rate, down=10, up=4)
+    # Other rates would switch off the fitting that the usual ones have. It matters on very fine or
+    # coarse devices, and for a convolution's many terms.
+    pace, kept = scheme.pace, {}
+    rescaled = pace._replace(most_terms=0) != Pace(scheme.fast_rate, scheme.transfer_rate)
+    convolves = any(crossbar.g_pos.dim() > 2 for crossbar in _arrays(task))
+    if scheme.adaptive is None and (rescaled or (pace.most_terms and convolves)):
+        kept = {"model.programming.adaptive": True}
+        ranges |= dict.fromkeys(kept, CategoricalDistribution([True]))
     # The fast array forgets sooner on some devices than on others.
     factors = chain([1, 1], cycle([3, 1 / 5, 1]))
     starts = [
-        start | {fast: scheme.fast_rate, transfer: factor * scheme.transfer_rate}
+        start | kept | {fast: scheme.fast_rate, transfer: factor * scheme.transfer_rate}
         for start, factor in zip(space.starts, factors, strict=False)
     ]
     return space._replace(ranges=space.ranges | ranges, starts=starts)
