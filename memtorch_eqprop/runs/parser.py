@@ -5,12 +5,14 @@ import json
 import re
 import textwrap
 from collections.abc import Callable, Mapping
-from typing import Any, NoReturn
+from types import NoneType
+from typing import Any, NoReturn, get_args
 
 import yaml
 from lightning.pytorch.cli import LightningArgumentParser
 
 from memtorch_eqprop._errors import InputError
+from memtorch_eqprop.runs.texts import TextFlag, is_optional_text, is_text_list, split_names
 
 _COLUMN = 28  # where a flag's description starts, unless the flag is longer
 _RUN = {
@@ -49,8 +51,13 @@ _TITLES = {
 def as_text(value: Any) -> str:
     """Returns a value as it would be typed after a flag."""
     if isinstance(value, str):
-        return value
+        return '"null"' if value == "null" else value
     return yaml.safe_dump(value, default_flow_style=True, width=10**9).removesuffix("...\n").strip()
+
+
+def _hint(action: argparse.Action) -> Any:
+    """Returns the annotation of the argument that a flag sets, or None if it has none."""
+    return getattr(action, "_typehint", None)
 
 
 class Parser(LightningArgumentParser):
@@ -65,6 +72,18 @@ class Parser(LightningArgumentParser):
         kwargs["allow_abbrev"] = False
         super().__init__(*args, **kwargs)
         self.values, self.complete = values or {}, complete
+
+    def parse_args(self, *args: Any, **kwargs: Any) -> Any:
+        for action in self._actions:
+            if is_optional_text(_hint(action)):
+                action.__class__ = TextFlag  # jsonargparse's own reads its value as YAML
+        return super().parse_args(*args, **kwargs)
+
+    def _get_value(self, action: argparse.Action, text: str) -> Any:
+        hint = _hint(action)
+        if is_text_list(hint) and not (text == "null" and NoneType in get_args(hint)):
+            return split_names(text)
+        return super()._get_value(action, text)
 
     def dump(self, *args: Any, **kwargs: Any) -> str:
         text = super().dump(*args, **kwargs)

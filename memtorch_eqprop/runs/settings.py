@@ -1,24 +1,28 @@
 """Gathers a run's settings. A checkpoint's come first, then each --config, then the flags."""
 
 import argparse
+import filecmp
+import warnings
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from memtorch_eqprop._classes import import_class, is_reference, unpack
 from memtorch_eqprop._errors import InputError, check_choice
-from memtorch_eqprop._files import read_yaml
 from memtorch_eqprop.crossbar.prices import as_prices
 from memtorch_eqprop.devices.memristor import PARTIAL_SPREADS
 from memtorch_eqprop.devices.presets import PRESETS
 from memtorch_eqprop.devices.sources import as_memristor
 from memtorch_eqprop.runs import classes
 from memtorch_eqprop.runs.recipes import at_home, find_config, recipes
+from memtorch_eqprop.runs.texts import read_config
 from memtorch_eqprop.tasks.checkpoint import read_stored
 
 _WORDS = ("model.memristor", "model.programming", "model.solver", "prices")  # one word for a group
 _GROUPS = ("trainer", "data", "model", "model.reading", *_WORDS)
 FILES = ("root", "path", "skeleton")  # the data settings that name a file or folder
+_OF_ONE_FILE = ("data.sheet", "data.decimal", "data.header")  # how the file data.path is read
 _PACKAGE = "memtorch_eqprop."  # this package's classes are found without searching a folder
 _BUILT_IN = "the defaults"
 _DEFAULTS = {
@@ -76,7 +80,24 @@ class Settings:
             else:
                 if key in (f"data.{name}" for name in FILES):
                     value = _beside(source, value)
+                if key == "data.path":
+                    self.change_file(value, source)
                 self.values[key], self.sources[key] = value, source
+
+    def change_file(self, path: Any, source: str) -> None:
+        """Drops the settings that came with an earlier data.path, if `path` is another file."""
+        before, origin = self.values.get("data.path"), self.sources.get("data.path")
+        if not before or origin == source or _same_file(before, path):
+            return
+        for key in _OF_ONE_FILE:
+            if self.sources.get(key) == origin and self.values[key] is not None:
+                if origin != self.checkpoint and key not in self.typed():
+                    warnings.warn(
+                        f"{key} in {origin} describes {before}, and is not applied to {path}. "
+                        f"If it holds there too, add --{key}.",
+                        stacklevel=1,
+                    )
+                del self.values[key], self.sources[key]
 
     def following_spread(self) -> dict[str, None]:
         """Returns the changes that unset a fitted device's separate spreads.
@@ -169,6 +190,18 @@ def _is_whole_device(value: Any, source: str) -> bool:
     return not classes.as_reference(value) or Path(_beside(source, value)).is_file()
 
 
+def _same_file(first: Any, second: Any) -> bool:
+    with suppress(OSError, ValueError):
+        return filecmp.cmp(at_home(str(first)), at_home(str(second)), shallow=False)
+    return bool(first == second)
+
+
+def _flagged_path(flags: list[str]) -> str | None:
+    parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
+    parser.add_argument("--data.path", dest="path", nargs="?")
+    return parser.parse_known_args(flags)[0].path  # type: ignore[no-any-return]
+
+
 def _beside(source: str, value: Any) -> Any:
     """Returns the path beside the config `source` if that file exists, or else the value."""
     if isinstance(value, str) and (Path(source).parent / value).exists():
@@ -203,13 +236,18 @@ def gather(command: str, arguments: list[str]) -> Settings:
         # A checkpoint holds its own recipe already, along with the flags that changed it.
         if config != resumed:
             settings.name = settings.name or file.stem
-            settings.update(read_yaml(file), str(file))
+            settings.update(read_config(file), str(file))
     if given.ckpt_path:  # after the configs, since a printed one says "ckpt_path: null"
         settings.values["ckpt_path"] = given.ckpt_path
     elif path := settings.values.get("ckpt_path"):
         stored = read_stored(at_home(str(path)), resuming)
         settings.trained_with, settings.data_states = stored.arguments, stored.data_states
         settings.trained_config = stored.config if resuming else {}
+    if path := _flagged_path(flags):
+        settings.change_file(path, "--data.path")
+    if settings.task == "forecast" and "outputs" in settings.trained_with:
+        # A checkpoint that does not name its channels still says how many there were.
+        settings.data_states.setdefault("SeriesData", {"count": settings.trained_with["outputs"]})
     for part, reference in named.items():
         settings.update({part: reference}, f"--{part}")
     for group in _WORDS:
