@@ -3,6 +3,7 @@
 import math
 import sys
 from collections.abc import Iterable, Sequence
+from functools import lru_cache
 from pathlib import Path
 from typing import Any, ClassVar, NamedTuple
 
@@ -81,11 +82,7 @@ class ExampleData(BlockData):
         return f"{value:.{digits}g}"
 
     def say(self, *lines: str) -> None:
-        encoding = sys.stdout.encoding or "utf-8"
-        for line in lines:
-            if line not in self._said:
-                rank_zero_only(print)(line.encode(encoding, "backslashreplace").decode(encoding))
-        self._said.update(lines)
+        tell(lines, self._said)
 
     def fitted(self) -> dict[str, Any]:
         if not self.encoding:
@@ -162,11 +159,13 @@ class ExampleData(BlockData):
         passes = -(-EPOCH // len(places))
         size = max(BLOCK // self.batch_size, 1) * self.batch_size
 
+        @lru_cache(maxsize=1)
+        def shuffled(seed: int, epoch: int) -> Tensor:
+            random = generator(seed, epoch)
+            return torch.cat([torch.randperm(len(places), generator=random) for _ in range(passes)])
+
         def block(epoch: int, position: int) -> Examples:
-            random = generator(self.seed, epoch)
-            order = torch.cat(
-                [torch.randperm(len(places), generator=random) for _ in range(passes)]
-            )
+            order = shuffled(self.seed, epoch)
             block = self._block(places[order[position * size : (position + 1) * size]])
             return self.varied(block, generator(self.seed, epoch, position))
 
@@ -205,6 +204,15 @@ class ExampleData(BlockData):
         if stage := self._stage:  # Lightning sets the data up before it loads a checkpoint
             self._stage = None
             self.setup(stage)
+
+
+def tell(lines: Iterable[str], said: set[str]) -> None:
+    """Prints the lines that are not among those `said`, and adds them."""
+    encoding = sys.stdout.encoding or "utf-8"
+    for line in lines:
+        if line not in said:
+            rank_zero_only(print)(line.encode(encoding, "backslashreplace").decode(encoding))
+        said.add(line)
 
 
 def listed(names: Iterable[Any], most: int = 10) -> str:

@@ -1,22 +1,25 @@
 """Decides what each column of a table is for: the target, a number, a category or nothing."""
 
-import math
 import re
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from memtorch_eqprop._errors import InputError
-from memtorch_eqprop.formats.tables.records import Records, is_missing, parse_numbers
+from memtorch_eqprop.data.counters import FEWEST, is_counter, is_sorted, is_timestamp, names_stamp
+from memtorch_eqprop.data.dates import are_dates
+from memtorch_eqprop.data.examples import listed
+from memtorch_eqprop.formats.tables.records import Records
+from memtorch_eqprop.formats.tables.values import is_missing, parse_numbers
 
 MAX_CATEGORIES = 100  # in a column that no flag names
 MAX_CLASSES = 1000
 FEW_CLASSES = 20  # whole numbers with at most so many values are taken as classes
+_IDS = "IDs"
 _TARGET = re.compile(r"target|labels?|class", re.IGNORECASE)
 _ID = re.compile(r"(?i:(.*[\W_])?(id|uuid)|id[\W_].*|unnamed: 0)|.*[a-z](Id|ID)")
-_COUNTER = re.compile(r"index|idx|row|no\.?|nr\.?|number|#|sample|column 1", re.IGNORECASE)
-_DATE = re.compile(r"\d{4}[-/.]\d\d?[-/.]\d\d?([ T].*)?|\d\d?[-/.]\d\d?[-/.]\d{2,4}( .*)?")
 
 
 class Roles(NamedTuple):
@@ -24,8 +27,27 @@ class Roles(NamedTuple):
     regression: bool
     numbers: list[str]
     categories: list[str]
+    dates: list[str]  # that are learned from, as seconds
     ids: list[str]
     unused: dict[str, str]  # with the reason for each
+    ordered: list[str]  # the numbers by which the rows are sorted
+
+    def report(self) -> Iterator[str]:
+        """Yields sentences on how the columns are taken."""
+        groups = {
+            "Numeric columns": listed(self.numbers + self.dates),
+            "Categorical columns": listed(self.categories),
+            "IDs and running numbers, not learned from": listed(self.ids, 50),
+            "Columns left out": listed((f"{n} ({why})" for n, why in self.unused.items()), 50),
+        }
+        yield from (f"{title}: {names}." for title, names in groups.items() if names)
+        if self.ids or set(self.unused.values()) - {"as asked", "empty"}:
+            yield "To learn from such a column all the same, name it in --data.keep."
+        if self.ordered:
+            yield (
+                f"Learned from, though the rows are sorted by them: {listed(self.ordered)}. If one "
+                "only tells when a row was recorded, name it in --data.ignore."
+            )
 
 
 def find_roles(
@@ -35,52 +57,73 @@ def find_roles(
     features: Sequence[str],
     ignore: Sequence[str],
     categorical: Sequence[str],
+    keep: Sequence[str],
 ) -> Roles:
     """Returns what each column is for. The arguments after the table are those of `TableData`."""
     features = [table.require(name, "data.features") for name in features]
     ignore = [table.require(name, "data.ignore") for name in ignore]
     categorical = [table.require(name, "data.categorical") for name in categorical]
+    kept = {table.require(name, "data.keep") for name in keep}
+    asked, ignored, as_categories = {*features, *categorical, *kept}, set(ignore), set(categorical)
+    if both := kept & ignored:
+        raise InputError(f"'{min(both)}' is in data.keep and in data.ignore. Take it out of one.")
     if len(table.columns) < 2:
         raise InputError(
             f"{table.path} has a single column. Save the features and the target as columns, "
             "with commas, semicolons or tabs between them."
         )
-    target = table.require(target, "data.target") if target else _target(table, features + ignore)
+    target = (
+        table.require(target, "data.target")
+        if target
+        else _target(table, {*features, *ignore, *kept})
+    )
     if target in features + ignore:
         raise InputError(f"'{target}' is the target. Take it out of data.features and data.ignore.")
     regression = kind == "numbers" or (
         kind is None and target not in categorical and _is_quantity(table, target)
     )
-    roles = Roles(target, regression, [], [], [], {})
+    roles = Roles(target, regression, [], [], [], [], {}, [])
     for place, (name, cells) in enumerate(table.columns.items()):
         if name == target:
             continue
         values, wrong = parse_numbers(cells)
         filled = [cell for cell in cells if not is_missing(cell)]
         distinct, numeric = len(set(filled)), np.isfinite(values).sum() > len(wrong)
-        asked = name in features + categorical
-        if not asked and len(table.columns) > 2 and _is_id(name, place, values, filled, numeric):
+        dated = not numeric and are_dates([cells[row] for row in wrong])
+        free = name not in asked and len(table.columns) > 2
+        reason = _not_a_feature(name, values, numeric) if free else None
+        names_rows = not numeric and place == 0 and distinct == len(cells)
+        if reason == _IDS or (free and names_rows):
             roles.ids.append(name)
-        elif name in ignore or (features and not asked):
+        elif name in ignored or (features and name not in asked):
             roles.unused[name] = "as asked"
         elif not filled:
             roles.unused[name] = "empty"
-        elif name in categorical:
+        elif name in as_categories:
             roles.categories.append(name)
+        elif reason or (dated and name not in asked):
+            roles.unused[name] = reason or "dates or times"
+        elif dated and name in kept:
+            roles.dates.append(name)
         elif numeric:
             table.numbers(name, ", or name the column in --data.categorical or --data.ignore")
             roles.numbers.append(name)
-        elif not asked and all(_DATE.fullmatch(cell) for cell in filled[:100]):
-            roles.unused[name] = "dates"
-        elif not asked and distinct > min(MAX_CATEGORIES, max(len(filled) // 2, 2)):
+            if name not in asked and distinct >= FEWEST and is_sorted(values):
+                roles.ordered.append(name)
+        elif name not in asked and distinct > min(MAX_CATEGORIES, max(len(filled) // 2, 2)):
             roles.unused[name] = f"{distinct:,} different texts"
         else:
             roles.categories.append(name)
     return roles
 
 
-def _target(table: Records, taken: list[str]) -> str:
+def _target(table: Records, taken: set[str]) -> str:
     free = [name for name in table.columns if name not in taken] or list(table.columns)
+    if "null" in free:
+        raise InputError(
+            f"{table.path} has a column named null, a word that unsets a flag. Choose the target "
+            "with --data.target, and write that name as '\"null\"'."
+        )
     named = [name for name in free if _TARGET.fullmatch(name)]
     if len(named) > 1 and free[-1] not in named:
         raise InputError(f"{table.path} has both {' and '.join(named)}. Choose with --data.target.")
@@ -89,7 +132,17 @@ def _target(table: Records, taken: list[str]) -> str:
             f"The last column of {table.path}, '{free[-1]}', looks like an ID. Name the column "
             "to predict with --data.target."
         )
+    if len(named) != 1 and _tells_time(table, free[-1]):
+        raise InputError(
+            f"The last column of {table.path}, '{free[-1]}', holds dates or times. Name the column "
+            "to predict with --data.target."
+        )
     return named[0] if len(named) == 1 else free[-1]
+
+
+def _tells_time(table: Records, name: str) -> bool:
+    cells = table.columns[name]
+    return names_stamp(name) or (len(set(cells)) > FEW_CLASSES and are_dates(cells))
 
 
 def _is_quantity(table: Records, target: str) -> bool:
@@ -112,33 +165,20 @@ def _is_quantity(table: Records, target: str) -> bool:
     return True
 
 
-def _is_id(name: str, place: int, values: np.ndarray, filled: list[str], numeric: bool) -> bool:
-    unique = len(set(filled)) == len(values)
-    if not numeric:
-        return bool(_ID.fullmatch(name)) or (unique and place == 0)
-    if (values[np.isfinite(values)] % 1).any():
-        return False  # such as Id, a drain current
-    counts = place == 0 and values[0] in (0, 1) and bool((np.diff(values) == 1).all())
-    return bool(_ID.fullmatch(name)) or counts or (unique and bool(_COUNTER.fullmatch(name)))
+def _not_a_feature(name: str, values: np.ndarray, numeric: bool) -> str | None:
+    """Returns what the column holds, if it only says which row this is or when it was recorded."""
+    if _ID.fullmatch(name) and not (numeric and (values % 1 > 0).any()):  # Id may be a current
+        return _IDS
+    if numeric and is_timestamp(name, values):
+        return "timestamps"
+    return _IDS if numeric and is_counter(name, values) else None
 
 
-def as_labels(cells: Sequence[str]) -> list[str]:
-    """Returns the cells as labels, spelled alike whichever program saved them.
-
-    For example, 1.0 becomes 1. A missing cell becomes the empty string.
-    """
-    known = {cell: _label(cell) for cell in set(cells)}
-    return [known[cell] for cell in cells]
-
-
-def _label(cell: str) -> str:
-    if is_missing(cell):
-        return ""
-    if cell.lower() in ("true", "false"):
-        return cell.capitalize()
-    if re.fullmatch(r"-?\d(\.\d+)?e[-+]\d\d", cell) and math.isfinite(value := float(cell)):
-        cell = repr(value)
-    return whole[1] if (whole := re.fullmatch(r"(-?\d+)[.,]0+", cell)) else cell
+def match_columns(table: Records, names: Sequence[str]) -> dict[str, str]:
+    """Returns the table's own name for each of these that it has. No column stands for two."""
+    found = {name: own for name in names if (own := table.find(name)) is not None}
+    claims = Counter(found.values())
+    return {name: own for name, own in found.items() if own == name or claims[own] == 1}
 
 
 def in_order(labels: Sequence[str]) -> list[str]:

@@ -64,8 +64,10 @@ def scale(
         values = columns[name]
         if "categories" in column:
             gaps = values == ""
-            parts.append(values[:, None] == np.array(column["categories"], object))
-            if new := in_order(values[~parts[-1].any(1) & ~gaps].tolist()):
+            places = {category: place for place, category in enumerate(column["categories"])}
+            codes = np.array([places.get(value, -1) for value in values])
+            parts.append(codes[:, None] == np.arange(len(places)))
+            if new := in_order(values[(codes < 0) & ~gaps].tolist()):
                 unseen.append(
                     f"Categories of '{name}' that training did not see, and that count as none of "
                     f"the known ones: {listed(new)}."

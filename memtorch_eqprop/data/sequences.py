@@ -1,6 +1,6 @@
 """Labelled sequences of frames, for the extreme learning machine."""
 
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import ClassVar, Literal, NamedTuple
 
 import torch
@@ -66,8 +66,12 @@ class SequenceData(BlockData):
         train = self.splits["train"]
         count = len(train.labels)
 
+        @lru_cache(maxsize=1)
+        def shuffled(seed: int, epoch: int) -> Tensor:
+            return torch.randperm(count, generator=generator(seed, epoch))
+
         def block(epoch: int, position: int) -> Sequences:
-            order = torch.randperm(count, generator=generator(self.seed, epoch))
+            order = shuffled(self.seed, epoch)
             end = (position + 1) * BLOCK
             if self.examples is not None and self.examples <= epoch * count + min(end, count):
                 assert self.trainer is not None

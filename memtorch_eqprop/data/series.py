@@ -1,16 +1,14 @@
 """A series in time, whose later part is held out."""
 
 from functools import cached_property
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from memtorch_eqprop._errors import InputError, check_number
-from memtorch_eqprop.data.blocks import OneBlockData
-from memtorch_eqprop.data.waves import read_columns
+from memtorch_eqprop.data.channels import ChannelData
 
 LENGTH, HORIZON = 10_000, 84  # for Mackey-Glass. The horizon is that of Jaeger and Haas 2004.
 FEWEST = 20  # the fewest forecasts that training needs
@@ -35,15 +33,19 @@ def mackey_glass(length: int, delay: int = 17) -> np.ndarray:
     return np.array(x[-length * fine :: fine])
 
 
-class SeriesData(OneBlockData):
+class SeriesData(ChannelData):
     """The Mackey-Glass series, or your own. It is split in time: training, validation, test.
 
     Args:
-        path: A table with a row for each step and a column for each channel. A first column of
-            evenly spaced times is left out.
+        path: A table with a row for each step and a column for each channel.
         horizon: How many steps ahead to forecast; null for 84 on Mackey-Glass, and else 1.
         validation_share: The share of the steps that comes before the test.
         test_share: The share at the end.
+        channels: The only columns to take as channels; empty for all numbers but the times.
+        ignore: Columns to leave out. Times that are named here are not checked.
+        sheet: The workbook's sheet to read.
+        decimal: The decimal mark, where the file leaves it open.
+        header: Whether the first row names the columns; null to go by its cells.
     """
 
     def __init__(
@@ -52,9 +54,14 @@ class SeriesData(OneBlockData):
         horizon: int | None = None,
         validation_share: float = 0.2,
         test_share: float = 0.2,
+        channels: tuple[str, ...] = (),
+        ignore: tuple[str, ...] = (),
+        sheet: str | None = None,
+        decimal: Literal["point", "comma"] | None = None,
+        header: bool | None = None,
     ) -> None:
-        super().__init__()
-        self.path, self.shares = path, (validation_share, test_share)
+        super().__init__(path, channels, ignore, sheet, decimal, header)
+        self.shares = validation_share, test_share
         self.horizon = (HORIZON if path is None else 1) if horizon is None else horizon
         check_number("data.horizon", self.horizon, 1, whole=True)
         check_number("data.validation_share", validation_share, high=0.9, positive=True)
@@ -62,10 +69,7 @@ class SeriesData(OneBlockData):
 
     @cached_property
     def block(self) -> Series:
-        if self.path is None:
-            columns = mackey_glass(LENGTH)[None]
-        else:
-            columns = read_columns(Path(self.path).expanduser(), periodic=False)
+        columns = mackey_glass(LENGTH)[None] if self.path is None else self.read_channels()
         steps = columns.shape[1]
         held_out = [max(round(share * steps), 2) for share in self.shares]
         return Series(torch.from_numpy(columns.T), steps - sum(held_out), steps - held_out[1])
@@ -86,7 +90,8 @@ class SeriesData(OneBlockData):
                 f"{self.horizon + FEWEST}. Give more, or lower data.horizon or the shares."
             )
         if stage == "fit" and not (moves := values[:end].diff(dim=0).any(0)).all():
+            name = self.layout["channels"][int(moves.int().argmin())]
             raise InputError(
-                f"Channel {int(moves.int().argmin()) + 1} of {self.path} never changes in the part "
-                "for training. Remove it."
+                f"The channel '{name}' of {self.path} never changes in the part for training. "
+                "Remove it, or name it in --data.ignore."
             )

@@ -27,8 +27,8 @@ def divide(keys: np.ndarray, strata: np.ndarray, validation: float, test: float)
         group = np.argsort(first)
     names = np.full(len(first), "train")
     owed = {"test": 0.5, "val": 0.5}  # carried over, so that small strata add up to the shares
-    for stratum in np.unique(strata):
-        left = np.flatnonzero(strata[first] == stratum)
+    order = np.argsort(strata[first], kind="stable")
+    for left in np.split(order, np.unique(strata[first][order], return_index=True)[1][1:]):
         members = len(left)
         for name, share in (("test", test), ("val", validation)):
             owed[name] += share * members

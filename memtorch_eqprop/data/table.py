@@ -1,6 +1,8 @@
 """A user's own table, with classes or numbers to predict."""
 
+import dataclasses
 import math
+import re
 from collections import Counter
 from pathlib import Path
 from typing import Any, Literal
@@ -10,11 +12,14 @@ import torch
 from torch import Tensor
 
 from memtorch_eqprop._errors import InputError, check_choice, check_number
+from memtorch_eqprop.data.dates import read_seconds
 from memtorch_eqprop.data.examples import ExampleData, Examples, listed
-from memtorch_eqprop.data.roles import MAX_CLASSES, as_labels, find_roles, in_order
+from memtorch_eqprop.data.labels import read_labels
+from memtorch_eqprop.data.roles import MAX_CLASSES, find_roles, in_order, match_columns
 from memtorch_eqprop.data.scaling import fit_scaling, gain, moments, scale, width
 from memtorch_eqprop.data.splitting import keys_of
 from memtorch_eqprop.formats.tables.records import Records, read_records
+from memtorch_eqprop.formats.tables.values import is_missing
 
 STRATA = 10  # ranges of a numeric target, each of which is split in the same shares
 
@@ -23,10 +28,10 @@ class TableData(ExampleData):
     """A table with a row for each example.
 
     Args:
-        path: A CSV, xlsx or npz file.
+        path: A CSV file, a workbook or an npz file.
         target: The column to predict; null for one named target, label or class, or else the last.
         kind: Whether the target holds classes or numbers; null to go by its values.
-        features: The only columns to learn from; empty for all but IDs, dates and free text.
+        features: The only columns to learn from; empty for all but IDs, times and free text.
         ignore: Columns to leave out.
         categorical: Columns to take as categories, even if they hold numbers.
         sheet: The workbook's sheet to read.
@@ -37,6 +42,7 @@ class TableData(ExampleData):
         batch_size: Rows per weight update.
         jitter: Noise on the training inputs, against overfitting. It is multiplied by
             sqrt(columns / rows), and is in standard deviations.
+        keep: Columns to learn from as well, though they look like IDs, counters or times.
     """
 
     noun = "rows"
@@ -56,14 +62,16 @@ class TableData(ExampleData):
         test_share: float = 0.2,
         batch_size: int = 16,
         jitter: float = 1.0,
+        keep: tuple[str, ...] = (),
     ) -> None:
         super().__init__(path, validation_share, test_share, batch_size)
         check_choice("data.kind", kind or "classes", ("classes", "numbers"))
         check_choice("data.decimal", decimal or "point", ("point", "comma"))
         check_number("data.jitter", jitter, 0)
         self.sheet, self.decimal, self.header, self.jitter = sheet, decimal, header, jitter
-        self.choices: dict[str, Any] = {"target": target, "kind": kind, "features": list(features)}
-        self.choices |= {"ignore": list(ignore), "categorical": list(categorical)}
+        lists = {"features": features, "ignore": ignore, "categorical": categorical, "keep": keep}
+        self.choices: dict[str, Any] = {"target": target if target is None else str(target)}
+        self.choices |= {"kind": kind} | {key: list(map(str, own)) for key, own in lists.items()}
 
     @property
     def inputs(self) -> int:
@@ -75,22 +83,30 @@ class TableData(ExampleData):
         return len(self.fitted()["labels"]) if "labels" in self.fitted() else None
 
     def read(self, path: Path, stage: str) -> tuple[Tensor, Tensor]:
-        table = read_records(path, self.sheet, self.decimal, self.header)
+        trained = self.encoding.get("file_columns", [])
+        table = read_records(path, self.sheet, self.decimal, self.header, trained)
         self.say(f"{path}: {len(table.lines):,} rows of {len(table.columns):,} columns.")
         self.say(*table.notes)
-        plan = self._stored_plan(table, stage) if self.encoding else self._plan(table)
-        columns = {
-            name: _values(table, name, name in plan["numbers"])
-            for name in plan["features"]
-            if table.find(name)
-        }
+        if self.encoding:
+            plan, table = self.encoding, self._as_in_training(table, stage)
+        else:
+            plan = self._plan(table)
+        numbers = {*plan["numbers"], *[plan["target"]] * plan["regression"]}
+        dates = set(plan.get("dates", ()))
+
+        def values(name: str) -> np.ndarray:
+            if name in dates:
+                return _seconds(table, name)
+            return table.numbers(name) if name in numbers else self._labels(table, name, plan)
+
+        columns = {name: values(name) for name in plan["features"]}
         if stage == "predict" and self.encoding:
-            ids = filter(None, map(table.find, plan["ids"]))
             place = "row" if path.suffix.lower() == ".npz" else "line"
-            self.names = {place: table.lines} | {name: table.columns[name] for name in ids}
+            ids = {name: table.columns[name] for name in plan["ids"] if name in table.columns}
+            self.names = {f"{place} in the file" if place in ids else place: table.lines} | ids
             return self._scaled(columns), torch.zeros(len(table.lines))
 
-        target = _values(table, plan["target"], plan["regression"])
+        target = values(plan["target"])
         known = ~np.isnan(target) if plan["regression"] else target != ""
         if not known.any():
             raise InputError(
@@ -106,6 +122,10 @@ class TableData(ExampleData):
         strata = ranks * STRATA // len(ranks) if plan["regression"] else ranks
         train = self.assign(_keys([*columns.values(), target]), strata, stage)
         if not self.encoding:
+            untested = set(target) - set(target[self._splits["test"]])
+            if untested and not plan["regression"]:
+                rare = listed(in_order(list(untested)))
+                self.say(f"Classes that are learned, but too rare to be tested: {rare}.")
             self._fit(
                 plan, {name: values[train] for name, values in columns.items()}, target[train]
             )
@@ -122,48 +142,73 @@ class TableData(ExampleData):
 
     def _plan(self, table: Records) -> dict[str, Any]:
         roles = find_roles(table, **self.choices)
-        unused = [f"{name} ({reason})" for name, reason in roles.unused.items()]
-        groups = {"Numeric columns": roles.numbers, "Categorical columns": roles.categories}
-        groups |= {"ID columns, not learned from": roles.ids, "Columns left out": unused}
-        self.say(*(f"{title}: {listed(names)}." for title, names in groups.items() if names))
-        features = [name for name in table.columns if name in {*roles.numbers, *roles.categories}]
+        self.say(*roles.report())
         return {
             **{key: getattr(roles, key) for key in ("target", "regression", "numbers", "ids")},
-            "features": sorted(features),  # so that the order of the columns does not matter
+            # Sorted, so that the order of the columns does not matter.
+            "features": sorted(roles.numbers + roles.dates + roles.categories),
+            "dates": roles.dates,
+            "spellings": {},  # the labels of each column, with those that are held out
+            "per_cent": table.per_cent,
             "choices": self.choices,
             "file_columns": list(table.columns),
         }
 
-    def _stored_plan(self, table: Records, stage: str) -> dict[str, Any]:
+    def _labels(self, table: Records, name: str, plan: dict[str, Any]) -> np.ndarray:
+        known = plan.get("spellings", {}).get(name)
+        if known is None and self.encoding:
+            known = (
+                plan["labels"] if name == plan["target"] else plan["columns"][name]["categories"]
+            )
+        labels, notes = read_labels(name, table.columns[name], known)
+        self.say(*notes)
+        if known is None:
+            plan["spellings"][name] = in_order(labels)
+        return np.array(labels, object)
+
+    def _as_in_training(self, table: Records, stage: str) -> Records:
+        """Returns the columns that training knew, under the names that they had there."""
         plan = self.encoding
         same = {"target": plan["target"], "kind": "numbers" if plan["regression"] else "classes"}
         for name, value in self.choices.items():
-            if value and value not in (plan["choices"][name], same.get(name)):
+            if value and value not in (plan["choices"].get(name), same.get(name)):
                 raise InputError(
                     f"The checkpoint was not trained with data.{name} {value}. Leave that out, "
                     "or train anew."
                 )
-        if not table.named:
-            self._name_by_place(table)
+        own = match_columns(table, plan["file_columns"]) if table.named else {}
+        nameless = all(re.fullmatch(r"column \d+", name) for name in plan["file_columns"])
+        if not table.named or (nameless and not own):
+            own = self._by_place(table)
+        elif alike := [f"{found} for {name}" for name, found in own.items() if found != name]:
+            self.say(f"Columns taken for those of training: {listed(alike)}.")
         needed = [*plan["features"], *[plan["target"]] * (stage != "predict")]
-        if absent := [name for name in needed if not table.find(name)]:
+        if absent := [name for name in needed if name not in own]:
             remedy = "Use predict" if absent == [plan["target"]] else "Name them as in training"
             raise InputError(f"{table.path} lacks the columns {listed(absent)}. {remedy}.")
-        return plan
+        matched = set(own.values())
+        if new := [name for name in table.columns if name not in matched]:
+            self.say(f"Columns that training did not have, and that are left out: {listed(new)}.")
+        if (per_cent := plan.get("per_cent", 1)) != table.per_cent and any(
+            cell.endswith("%") for found in matched for cell in table.columns[found]
+        ):
+            self.say("This checkpoint was trained with 25% as 25, so that reading holds instead.")
+        columns = {name: table.columns[found] for name, found in own.items()}
+        return dataclasses.replace(table, columns=columns, per_cent=per_cent)
 
-    def _name_by_place(self, table: Records) -> None:
-        names = self.encoding["file_columns"]
+    def _by_place(self, table: Records) -> dict[str, str]:
+        """Returns the column that stands for each of training's, where names cannot tell."""
+        names, target = self.encoding["file_columns"], self.encoding["target"]
         if len(table.columns) == len(names) - 1:
-            names = [name for name in names if name != self.encoding["target"]]
+            names = [name for name in names if name != target]
         if len(table.columns) != len(names):
             raise InputError(
-                f"{table.path} has {len(table.columns)} columns without names, but the training "
-                f"table had {len(names)}. Add a first row that names them."
+                f"{table.path} has {len(table.columns)} columns that names cannot match, but the "
+                f"training table had {len(names)}. Add a first row that names them as in training: "
+                f"{listed(names)}."
             )
-        cells = list(table.columns.values())
-        table.columns.clear()
-        table.columns.update(zip(names, cells, strict=True))
         self.say(f"The columns are taken in the order of training: {listed(names)}.")
+        return dict(zip(names, table.columns, strict=True))
 
     def _check_target(self, plan: dict[str, Any], target: np.ndarray) -> None:
         name, counts = plan["target"], Counter(target.tolist())
@@ -182,9 +227,6 @@ class TableData(ExampleData):
         self.say(f"Target: {name}, with {len(counts)} classes: {sizes}.")
         if len(counts) > 2 and all(label.lstrip("-").isdecimal() for label in counts):
             self.say("If these numbers are amounts and not classes, add --data.kind numbers.")
-        spellings = Counter(label.casefold() for label in counts)
-        if alike := [label for label in counts if spellings[label.casefold()] > 1]:
-            self.say(f"These classes differ only in case, and are kept apart: {listed(alike)}.")
 
     def _fit(
         self, plan: dict[str, Any], columns: dict[str, np.ndarray], target: np.ndarray
@@ -194,7 +236,7 @@ class TableData(ExampleData):
         if len(constant) == len(scaling):
             raise InputError(
                 f"{self.path} has no column that varies and can be learned from. Add one, or name "
-                "one with --data.features."
+                "one with --data.keep."
             )
         if constant:
             self.say(f"Constant in the training rows, and so of no effect: {listed(constant)}.")
@@ -219,9 +261,16 @@ class TableData(ExampleData):
         return torch.tensor([numbers[label] for label in target])
 
 
-def _values(table: Records, name: str, numeric: bool) -> np.ndarray:
-    own = table.require(name, "the checkpoint")
-    return table.numbers(own) if numeric else np.array(as_labels(table.columns[own]), object)
+def _seconds(table: Records, name: str) -> np.ndarray:
+    cells = table.columns[name]
+    times, *others = read_seconds(cells)
+    unread = (n for n, cell in enumerate(cells) if np.isnan(times[n]) and not is_missing(cell))
+    if (place := next(unread, 0 if others else None)) is not None:
+        raise InputError(
+            f"{table.path}, line {table.lines[place]}: '{cells[place][:30]}' in column '{name}' "
+            "does not settle a date. Write the dates like 2024-03-31."
+        )
+    return times
 
 
 def _keys(columns: list[np.ndarray]) -> np.ndarray:

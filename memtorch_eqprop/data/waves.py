@@ -2,7 +2,6 @@
 
 import math
 from functools import cached_property
-from pathlib import Path
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -10,8 +9,7 @@ import torch
 from torch import Tensor
 
 from memtorch_eqprop._errors import InputError, check_choice, check_number
-from memtorch_eqprop.data.blocks import OneBlockData
-from memtorch_eqprop.formats.tables.numeric import read_table
+from memtorch_eqprop.data.channels import ChannelData
 
 # The amplitudes of the first harmonics, for each column.
 _MIXES = {
@@ -26,16 +24,20 @@ class Waves(NamedTuple):
     periods: int  # how many periods of each pattern an epoch trains on
 
 
-class WaveData(OneBlockData):
+class WaveData(ChannelData):
     """One period of a signal. Training, validation and test differ in how the network is run.
 
     Args:
         wave: sine, four-sines, triangle, square, or two-mixes, which has two columns.
-        path: A CSV file with one period of your own signal instead, a column per channel. A first
-            column of evenly spaced times is left out.
+        path: A CSV file with one period of your own signal instead, a column per channel.
         switch: Whether the columns are patterns that an input chooses between, or simultaneous.
         period: The steps that a period is stretched to.
         periods: How many of each pattern an epoch trains on.
+        channels: The only columns to take as channels; empty for all numbers but the times.
+        ignore: Columns to leave out. Times that are named here are not checked.
+        sheet: The workbook's sheet to read.
+        decimal: The decimal mark, where the file leaves it open.
+        header: Whether the first row names the columns; null to go by its cells.
     """
 
     def __init__(
@@ -45,24 +47,28 @@ class WaveData(OneBlockData):
         switch: bool = False,
         period: int = 600,
         periods: int = 4,
+        channels: tuple[str, ...] = (),
+        ignore: tuple[str, ...] = (),
+        sheet: str | None = None,
+        decimal: Literal["point", "comma"] | None = None,
+        header: bool | None = None,
     ) -> None:
-        super().__init__()
+        super().__init__(path, channels, ignore, sheet, decimal, header)
         check_choice("data.wave", wave, (*_MIXES, "triangle", "square"))
         check_number("data.period", period, 4, 1_000_000, whole=True)
         check_number("data.periods", periods, 1, 10_000_000 // period, whole=True)
-        self.wave, self.path, self.switch, self.period, self.periods = (
-            wave,
-            path,
-            switch,
-            period,
-            periods,
-        )
+        self.wave, self.switch, self.period, self.periods = wave, switch, period, periods
 
     @cached_property
     def block(self) -> Waves:
         phase = np.arange(self.period) / self.period
         if self.path is not None:
-            columns = read_columns(Path(self.path).expanduser())
+            columns = self.read_channels()
+            if len(columns) > 1 and not self.channels and (np.diff(columns) > 0).all(1).any():
+                raise InputError(
+                    f"A column of {self.path} only rises, like time. Name it in --data.ignore, or "
+                    "name all the channels in --data.channels."
+                )
             known = np.arange(columns.shape[1]) / columns.shape[1]
             columns = np.array([np.interp(phase, known, column, period=1) for column in columns])
             if not np.ptp(columns, axis=1).all():
@@ -84,27 +90,3 @@ class WaveData(OneBlockData):
     @property
     def outputs(self) -> int:
         return self.block.values.shape[2]
-
-
-def read_columns(path: Path, periodic: bool = True) -> np.ndarray:
-    """Returns a table's values, of shape (channels, steps), without a first column of times."""
-    table = read_table(path)
-    columns = table if len(table) == 1 else table.T
-    if columns.shape[1] < 4:
-        raise InputError(f"{path} has {columns.shape[1]} samples. Give at least 4, one to a line.")
-    if periodic and (np.diff(columns[1:]) > 0).all(1).any():
-        raise InputError(
-            f"A later column of {path} only rises, like time. Put it first, or remove it."
-        )
-    gaps = np.diff(columns[0])
-    even = np.abs(gaps).max() <= (1.5 if periodic else 1.1) * np.abs(gaps).min()
-    if len(columns) > 1 and (gaps > 0).all():
-        if not even:
-            raise InputError(
-                f"The times in the first column of {path} are uneven. Resample it."
-                + " If that column is a channel, put step numbers before it." * (not periodic)
-            )
-        return columns[1:]
-    if len(columns) > 1 and not periodic and even and (gaps < 0).all():
-        raise InputError(f"The times in the first column of {path} fall. Put the earliest first.")
-    return columns
