@@ -20,13 +20,17 @@ from memtorch_eqprop.ops.precision import moved
 from memtorch_eqprop.tasks.generator import GeneratorTask
 
 SETTLING = 100  # steps that only drive the network, or a tenth of a short series
+TRENDING = 0.25  # the rise over the training part, in deviations, from which a channel has a trend
+RECENT = 4  # the steps whose mean is the level of such a channel
 
 
 class Forecaster(GeneratorTask):
     """A reservoir that reads a series step by step, and gives its value some steps ahead.
 
     It learns on the first part of a `SeriesData`. The later parts only drive it. Where the last
-    value is a better guess than the mean, it forecasts the change from that value.
+    value is a better guess than the mean, it forecasts the change from that value. A channel with a
+    trend leaves the range that training saw, so the reservoir reads its distance from its recent
+    level, and the slope is added to the forecast.
 
     Args:
         outputs: The channels of the series.
@@ -54,6 +58,9 @@ class Forecaster(GeneratorTask):
     # added to the forecast, and the target's deviation. They are float64 numbers that are stored
     # as int64, so that casting the module to another dtype cannot round them.
     scaling: Tensor
+    # Two more such rows: the slope per step, and the deviation about the level. Both are 0 for a
+    # channel without a trend.
+    trend: Tensor
 
     def __init__(
         self,
@@ -81,6 +88,8 @@ class Forecaster(GeneratorTask):
         self.assemble(outputs + 1, memristor, programming, reading, input_scale=input_scale)
         self.report_idle(Forecaster)
         self.register_buffer("scaling", torch.zeros(4, outputs, dtype=torch.int64))
+        self.register_buffer("trend", torch.zeros(2, outputs, dtype=torch.int64))
+        self.register_load_state_dict_pre_hook(_without_trend)
         self.register_buffer("start", self.rule.network.state.clone())
 
     def forward(self, values: Tensor, network: Reservoir | None = None) -> Tensor:
@@ -95,21 +104,46 @@ class Forecaster(GeneratorTask):
     def _scaling(self) -> Tensor:
         return self.scaling.cpu().view(torch.float64)
 
+    def _trend(self) -> Tensor:
+        return self.trend.cpu().view(torch.float64)
+
+    def _level(self, values: Tensor) -> Tensor:
+        slope, spread = self._trend()
+        return torch.where(spread > 0, _recent_level(values, slope), self._scaling()[0])
+
     def _guess(self, values: Tensor) -> Tensor:
-        mean, _, carries, _ = self._scaling()
-        return torch.where(carries > 0, values, mean)
+        carries, slope = self._scaling()[2], self._trend()[0]
+        return torch.where(carries > 0, values, self._level(values)) + slope * self.horizon
 
     def _inputs(self, values: Tensor) -> Tensor:
         """Returns the scaled inputs, with an extra row: an output is read before its input acts."""
-        mean, deviation, *_ = self._scaling()
-        scores = nn.functional.pad((values - mean) / deviation, (0, 1, 0, 1), value=1)
-        return moved(scores, self.device)
+        spread = self._trend()[1]
+        scores = (values - self._level(values)) / spread.where(spread > 0, self._scaling()[1])
+        return moved(nn.functional.pad(scores, (0, 1, 0, 1), value=1), self.device)
+
+    def _fit_scaling(self, values: Tensor) -> None:
+        """Sets `scaling` and `trend` from the training part, of shape (steps, channels)."""
+        mean, deviation, horizon = values.mean(0), values.std(0), self.horizon
+        steps = torch.arange(len(values), dtype=values.dtype) - (len(values) - 1) / 2
+        slope = steps @ (values - mean) / steps.square().sum()  # by least squares
+        trending = slope.abs() * len(values) > TRENDING * deviation
+        slope, least = slope * trending, 1e-6 * deviation
+        level, ahead = _recent_level(values, slope), values[horizon:] - slope * horizon
+        spread = _rms(values - level).maximum(least) * trending
+        from_last = _rms(ahead - values[:-horizon])
+        from_level = torch.where(trending, _rms(ahead - level[:-horizon]), deviation)
+        unit = from_last.minimum(from_level).maximum(least)
+        scaling = torch.stack([mean, deviation, from_last < from_level, unit])
+        self.scaling.copy_(scaling.double().view(torch.int64))
+        self.trend.copy_(torch.stack([slope, spread]).double().view(torch.int64))
 
     def on_after_batch_transfer(self, batch: Any, dataloader_idx: int) -> Series:
         if not isinstance(batch, Series):
             raise InputError("A Forecaster splits its series in time. Give it a SeriesData.")
         if (found := batch.values.shape[1]) != (outputs := self.hparams["outputs"]):
-            raise InputError(f"The series has {found} channels, not {outputs}. Use another file.")
+            raise InputError(
+                f"The series has {found} channels, not {outputs}. Choose them with data.channels."
+            )
         return batch
 
     def training_step(self, block: Series) -> None:
@@ -120,10 +154,7 @@ class Forecaster(GeneratorTask):
         values = block.values[: block.validation]
         known, ahead = values[: -self.horizon], values[self.horizon :]
         if not self.scaling.any():
-            deviation, change = values.std(0), (ahead - known).square().mean(0).sqrt()
-            least = change.minimum(deviation).maximum(1e-6 * deviation)
-            scaling = torch.stack([values.mean(0), deviation, change < deviation, least])
-            self.scaling.copy_(scaling.double().view(torch.int64))
+            self._fit_scaling(values)
         inputs, skipped = self._inputs(known), min(SETTLING, len(known) // 10)
         start = self.rule.network(inputs[: skipped + 1], start=self.start).state
         _, deviation, _, unit = self._scaling()
@@ -162,3 +193,21 @@ class Forecaster(GeneratorTask):
 
     def figures(self) -> dict[str, Figure]:
         return super().figures() | {"forecast": forecasts(*self.shown, self.horizon)}
+
+
+def _rms(errors: Tensor) -> Tensor:
+    return errors.square().mean(0).sqrt()
+
+
+def _recent_level(values: Tensor, slope: Tensor) -> Tensor:
+    """Returns, for each step, the mean of the steps before it, carried forward along the slope."""
+    line = slope * torch.arange(len(values))[:, None]
+    flat = values - line
+    earlier = torch.cat([flat[:1].expand(RECENT, -1), flat[:-1]])
+    return earlier.unfold(0, RECENT, 1).mean(2) + line
+
+
+def _without_trend(task: Forecaster, state: dict[str, Tensor], prefix: str, *_: Any) -> None:
+    """Lets a state that holds no trend load as one whose channels have none."""
+    if f"{prefix}scaling" in state:
+        state.setdefault(f"{prefix}trend", torch.zeros_like(task.trend))

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from helpers import save_columns
 
 from memtorch_eqprop import InputError
 from memtorch_eqprop.data import SeriesData
@@ -69,3 +70,40 @@ def test_dates_are_left_out_and_must_be_in_order(cli, refused):
     ):
         with pytest.raises(InputError, match=message):
             read(lines)
+
+
+STEPS = np.arange(600)
+WAVE = np.sin(STEPS / 5)
+
+
+@pytest.mark.parametrize(
+    ("series", "horizon"),
+    [
+        ([0.02 * STEPS + WAVE], 5),
+        ([1e-9 * (4e4 - 0.002 * STEPS + WAVE)], 1),
+        ([30 * STEPS + WAVE], 31),
+        ([4e-5 * STEPS**2 + WAVE], 3),
+        ([1e6 * (0.01 * STEPS + WAVE), np.cos(STEPS / 11) - 0.05 * STEPS, WAVE], 7),
+    ],
+)
+def test_a_wave_with_a_trend_is_forecast_better_than_by_its_last_value(cli, series, horizon):
+    save_columns("mine.csv", dict(zip("abc", series, strict=False)))
+    run = cli("fit", *OWN, "--model.units=150", f"--data.horizon={horizon}")
+    assert run.metrics["test/nrmse"] < 0.3 * run.metrics["test/persistence"]
+
+
+def test_a_later_file_gives_the_same_forecast_in_any_order_and_at_any_level(cli, refused):
+    a, b = 0.02 * STEPS + WAVE, np.cos(STEPS / 11)
+    save_columns("mine.csv", {"time": STEPS, "a": a, "b": b})
+    stored = "--ckpt_path", cli("fit", *OWN, *CALM).checkpoint
+
+    def forecast(columns):
+        run = cli("predict", *stored, "--data.path", save_columns("new.csv", columns))
+        return np.loadtxt(run.folder / "forecast.csv", delimiter=",", skiprows=1)
+
+    first = forecast({"a": a, "b": b})
+    assert np.abs(first[100:-1, 1] - a[101:]).mean() < 0.05
+    shifted = forecast({"B": b, "more": WAVE, "a": a + 500})
+    assert shifted - [0, 500, 0] == pytest.approx(first, abs=1e-4)
+    save_columns("new.csv", {"a": a, "c": b})
+    assert "lacks the channels b" in refused("test", *stored, "--data.path=new.csv")
