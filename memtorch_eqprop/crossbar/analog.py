@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from memtorch_eqprop.crossbar.operands import check_vectors
 from memtorch_eqprop.crossbar.reading import Reading
 from memtorch_eqprop.ops import analog as native
 from memtorch_eqprop.ops.reading import read_key, read_noise
@@ -45,6 +46,7 @@ class AnalogMatrix:
 
     def __rmatmul__(self, input: Tensor) -> Tensor:
         r, inputs = self.reading, self.weight.shape[-2]
+        check_vectors(input, inputs, self.weight)
         if self.fused and self._suits_kernels(input):
             return self._natively(input.reshape(-1, inputs)).view(*input.shape[:-1], -1)
         if self.observer:
@@ -84,9 +86,7 @@ class AnalogMatrix:
         r, weight = self.reading, self.weight
         learns = torch.is_grad_enabled() and (input.requires_grad or weight.requires_grad)
         alike = input.is_cpu and input.dtype == weight.dtype == torch.float32 and input.numel() > 0
-        alike = (
-            alike and input.shape[-1:] == weight.shape[:1] and not torch.is_autocast_enabled("cpu")
-        )
+        alike = alike and not torch.is_autocast_enabled("cpu")
         return alike and not (learns and (r.input_range or r.output_range))
 
     def _natively(self, input: Tensor) -> Tensor:

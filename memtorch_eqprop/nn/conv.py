@@ -9,6 +9,7 @@ from torch.nn import functional
 
 from memtorch_eqprop._errors import check_number
 from memtorch_eqprop.crossbar import Crossbar, Programming, Reading, UpdateScheme
+from memtorch_eqprop.crossbar.operands import OperandError
 from memtorch_eqprop.devices import DeviceModel
 from memtorch_eqprop.nn.module import HEADROOM, MemristiveLayer, usual_max_weight
 from memtorch_eqprop.nn.products import margins_of, of_convolution, patches_of
@@ -74,6 +75,8 @@ class _MemristiveConv(MemristiveLayer):
     def product(self, input: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
         padding = self.padding
         analog = self.crossbar.analog and not weight.is_meta
+        if analog:
+            self._check(input)
         if self.padding_mode != "zeros" or analog:
             input, padding = self._padded(input), "valid"
         if not analog:
@@ -93,6 +96,24 @@ class _MemristiveConv(MemristiveLayer):
     def products(self, gradient: Tensor, input: Tensor) -> Products:
         patches = patches_of(self._padded(input), self.kernel_size, self.stride, self.dilation)
         return of_convolution(gradient, patches, self.weight, self.groups)
+
+    def _check(self, input: Tensor) -> None:
+        """Refuses the shapes that torch's convolution would, since patches can be cut from more."""
+        axes, shape = len(self.kernel_size), tuple(input.shape)
+        if len(shape) - axes not in (1, 2) or shape[-axes - 1] != self.in_channels:
+            raise OperandError(
+                f"The input must have the shape ([batch,] {self.in_channels}{', size' * axes}), "
+                f"not {shape}."
+            )
+        margins = margins_of(self.kernel_size, self.padding, self.dilation)[::-1]
+        for axis, size in enumerate(shape[-axes:]):
+            span = (self.kernel_size[axis] - 1) * self.dilation[axis] + 1
+            least = max(span - sum(margins[2 * axis : 2 * axis + 2]), min(shape[0], 1))
+            if size < least:
+                raise OperandError(
+                    f"An input of shape {shape} is too small for this kernel and padding. Its axis "
+                    f"{len(shape) - axes + axis} needs a size of at least {least}."
+                )
 
     def _padded(self, input: Tensor) -> Tensor:
         mode = "constant" if self.padding_mode == "zeros" else self.padding_mode

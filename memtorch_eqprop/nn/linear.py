@@ -1,6 +1,7 @@
 """`nn.Linear` on memristors."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -73,6 +74,19 @@ class MemristiveLinear(MemristiveLayer):
         self.in_features, self.out_features = in_features, out_features
         self.init_scale, self.headroom = init_scale, HEADROOM if max_weight is None else None
         self.register_parameter("bias", offset)
+
+    def forward(self, input: Tensor) -> Tensor:
+        """Like `nn.Linear`, it also takes sparse and nested tensors."""
+        unusual = isinstance(input, Tensor) and (input.is_nested or input.layout != torch.strided)
+        if not (unusual and (self.crossbar.analog or self.crossbar.takes_products)):
+            return super().forward(input)
+        if input.layout == torch.jagged:
+            ragged: Any = input
+            rows = super().forward(ragged.values())
+            return torch.nested.nested_tensor_from_jagged(rows, ragged.offsets(), ragged.lengths())
+        if input.is_nested:
+            return torch.nested.as_nested_tensor([*map(super().forward, input.unbind())])
+        return super().forward(input.to_dense())
 
     def product(self, input: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
         if not self.crossbar.analog:

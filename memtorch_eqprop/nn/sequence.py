@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import torch
@@ -10,6 +9,7 @@ from torch import Tensor, nn
 from torch.nn.utils.rnn import PackedSequence
 
 from memtorch_eqprop._errors import InputError
+from memtorch_eqprop.crossbar.operands import OperandError
 from memtorch_eqprop.nn import stepping
 from memtorch_eqprop.nn.linear import MemristiveLinear
 from memtorch_eqprop.nn.module import COMPUTED_WEIGHT
@@ -164,7 +164,7 @@ class MemristiveRecurrent(_Rearranged):
         arrays = self._arrays()
         if any(array.crossbar.analog or array.crossbar.takes_products for array in arrays.values()):
             # Through the cell's own call, so that its hooks run.
-            vars(self.cell)["forward"] = partial(stepping.run, self.cell, lambda n, x: arrays[n](x))
+            vars(self.cell)["forward"] = self._stepped
             try:
                 return self.cell(*args, **kwargs)
             finally:
@@ -176,6 +176,20 @@ class MemristiveRecurrent(_Rearranged):
         for array in arrays.values():  # each is read once for each step of each sequence
             array._counted(output, output, output.shape[-1])
         return result
+
+    def _stepped(self, input: Any, hx: Any = None) -> Any:
+        """Stands in for the cell's forward. The arrays check the widths and the dtypes."""
+        cell, packed = self.cell, isinstance(input, PackedSequence)
+        shape = tuple((input.data if packed else input).shape)
+        ranks = (1, 2) if isinstance(cell, nn.RNNCellBase) else (2,) if packed else (2, 3)
+        if len(shape) not in ranks:
+            raise OperandError(
+                f"The input of this {type(cell).__name__} must have "
+                f"{' or '.join(map(str, ranks))} axes, but its shape is {shape}."
+            )
+        if isinstance(cell, nn.RNNBase) and not shape[cell.batch_first and len(shape) == 3]:
+            raise OperandError(f"A sequence needs at least one step, but the shape is {shape}.")
+        return stepping.run(cell, lambda name, x: self.arrays[name](x), input, hx)
 
     def __getattr__(self, name: str) -> Any:
         """Models ask their recurrent layers for `hidden_size` and the like."""
