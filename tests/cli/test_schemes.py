@@ -55,3 +55,19 @@ def test_training_by_the_first_release_is_not_passed_off_as_counted():
     spent = usage(task.rule.network, torch.rand(2, 784))
     assert spent.chip.training is None and spent.chip.inference.energy > 0
     assert "not counted by the release" in str(spent)
+
+
+@pytest.mark.parametrize(
+    ("flags", "words"),
+    [
+        (["--model.programming=pulse-trains", "--model.learning_rate=1e-12"], "stay far below"),
+        (["--model.programming=agad", "--model.programming.transfer_rate=1e-9"], "only the fast"),
+        (["--model.learning_rate=[1e-12,1]"], "weights of layers.0 got no pulse"),
+        (["--optimizer=Adam", "--optimizer.lr=1e-15"], "raise the learning rate"),
+        (["--model.learning_rate=[0,1]"], None),
+    ],
+)
+def test_a_run_whose_weights_get_no_pulse_says_so(cli, toy, flags, words):
+    printed = " ".join(cli("fit", *toy, "--data.per_class=10", *flags).printed.out.split())
+    assert ("got no pulse" in printed) == bool(words)
+    assert (words or "") in printed
