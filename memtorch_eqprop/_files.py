@@ -177,7 +177,8 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
     # torch and zipfile hide a failed write behind errors of their own, so they write to memory.
     yield (content := io.BytesIO())
     with writing(path):
-        path.parent.mkdir(parents=True, exist_ok=True)
+        if not path.parent.exists():  # if it is a file, opening says so more clearly
+            path.parent.mkdir(parents=True, exist_ok=True)
         partial = path.parent / f".{path.name[:50]}.{uuid.uuid4().hex}.partial"
         try:
             with partial.open("wb") as file:

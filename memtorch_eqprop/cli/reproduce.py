@@ -27,7 +27,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="DIR",
         help="default: reproduction",
     )
-    add("--data.root", dest="root", metavar="DIR", help="where data sets live")
+    add("--data.root", dest="root", type=Path, metavar="DIR", help="where data sets live")
     add_worker_arguments(parser)
 
 
@@ -46,7 +46,7 @@ def run(given: argparse.Namespace) -> None:
         ThreadPoolExecutor(sum(len(p.EXHIBITS) for p in chosen)) as pool,
         runner_for(given) as runner,
     ):
-        lab = Lab(runner, given.root, given.quick)
+        lab = Lab(runner, given.root and str(given.root), given.quick)
         started = {
             paper.CITATION: {
                 title: pool.submit(lab.build, e) for title, e in paper.EXHIBITS.items()

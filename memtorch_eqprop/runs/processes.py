@@ -23,6 +23,7 @@ def prepare_data(data: LightningDataModule, trainer: Trainer) -> None:
     else:
         launcher.launch(trainer.strategy.setup_environment, trainer=trainer)
         everyone = distributed.new_group(backend="gloo", timeout=_PATIENCE)
+        assert isinstance(everyone, distributed.ProcessGroup)
         if trainer.local_rank == 0 and (data.prepare_data_per_node or trainer.node_rank == 0):
             with isolate_rng():  # or this process would go on to draw other devices than the rest
                 data.prepare_data()

@@ -95,10 +95,11 @@ class Task(LightningModule):
         self._step_before = 0
 
     @_restricted_classmethod
-    def load_from_checkpoint(cls, *args: Any, **kwargs: Any) -> Self:  # type: ignore[override]
+    def load_from_checkpoint(cls, *args: Any, **kwargs: Any) -> Self:
         """Returns the task in a checkpoint, as in Lightning, but imports no class that it names."""
         # A checkpoint may ask for LightningCLI's parser, which imports each argument's class_path.
-        return super().load_from_checkpoint(*args, **{"_instantiator": None} | kwargs)
+        kwargs.setdefault("_instantiator", None)
+        return super().load_from_checkpoint(*args, **kwargs)
 
     def figures(self) -> dict[str, Figure]:
         """Returns the figures to save after a test, by file name without the .png."""

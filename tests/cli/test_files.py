@@ -19,6 +19,7 @@ from tensorboard.summary.writer.record_writer import RecordWriter
 from memtorch_eqprop import InputError
 from memtorch_eqprop._files import check_output, local_path
 from memtorch_eqprop.cli.main import main
+from memtorch_eqprop.data import mnist
 
 
 @pytest.fixture
@@ -92,6 +93,12 @@ def test_fit_device_replaces_only_its_own_figure(refused, capsys):
     assert contents().items() >= before.items() and len(contents()) == len(before) + 2
 
 
+def test_reproduce_keeps_a_page_of_the_users(refused):
+    Path("index.html").write_text("mine")
+    assert "index.html" in refused("reproduce", "zoppo2022", "--quick", "--output=.")
+    assert Path("index.html").read_text() == "mine"
+
+
 def test_a_root_folder_keeps_the_users_files(refused, recipes):
     names = ("config.yaml", "metrics.json", "predictions.csv", "last.ckpt", "metrics.csv")
     for folder in (Path(), Path("table"), Path("table/version_0")):
@@ -128,6 +135,7 @@ def test_a_url_that_cannot_work_is_refused(refused, recipes):
         ["fit-device", URL, "--output=mine.yaml"],
         ["devices", f"--plot={URL}.png"],
         ["reproduce", f"--output={URL}"],
+        ["reproduce", f"--data.root={URL}"],
     ]:
         assert "URL" in refused(*command), command
     assert set(Path().rglob("*")) == before
@@ -188,6 +196,14 @@ def test_a_full_disk_in_tensorboards_thread(refused, recipes, monkeypatch, event
     message = refused("fit", *recipes["table"], "--trainer.max_epochs=3")
     assert "the logs in runs/table/version_0: No space left" in message.replace(os.sep, "/")
     assert not uncaught
+
+
+def test_a_full_disk_leaves_no_part_of_a_download(refused, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", "cache")
+    monkeypatch.setattr(mnist, "_fetch", lambda *_: b"")
+    monkeypatch.setattr(Path, "write_bytes", no_room)
+    assert "ubyte.gz: No space left" in refused("fit", "--config=mnist", "--data.root=data")
+    assert not contents()
 
 
 def test_a_write_that_is_cut_short_leaves_the_last_good_file(cli, refused, recipes):
