@@ -51,6 +51,7 @@ nav:
   - For a device lab:
       - your-device.md
       - your-data.md
+      - tables.md
       - images.md
       - tuning.md
       - sweeps.md

@@ -13,8 +13,10 @@ from typing import NamedTuple
 
 from memtorch_eqprop._errors import InputError
 
-_WESTERN = ("àâæçèéêëîïôœùûü", "äöüßé", "áéíñóúü", "àáâãçéêíóôõú", "àèéìòóù", "àçèéíïòóú", "åæøé")
-_WESTERN += ("åäöé", "áæðéíóöúýþ")
+_WESTERN = (
+    *("àâæçèéêëîïôœùûü", "äöüßé", "áéíñóúü", "àáâãçéêíóôõú", "àèéìòóù"),
+    *("àçèéíïòóú", "åæøé", "åäöé", "áæðéíóöúýþ"),
+)
 _RUSSIAN = "абвгдеёжзийклмнопрстуфхцчшщъыьэюя"
 # The letters beyond ASCII of each language that a code page serves.
 _ALPHABETS = {
@@ -76,7 +78,7 @@ def find_encoding(data: bytes) -> Encoding:
     if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return Encoding("utf-16")
     even, odd = data[:2000:2].count(0), data[1:2000:2].count(0)
-    if even or odd:
+    if 0 in data[:2] or 8 * (even + odd) > len(data[:2000]):
         return Encoding("utf-16-le" if odd > even else "utf-16-be")
     with suppress(UnicodeDecodeError):
         data.decode()

@@ -65,7 +65,7 @@ class Trace(NamedTuple):
             pulses = (present.cumsum() - 1 if interleaved else np.arange(len(g))).astype(float)
         marks = self.labels("ramp", "name")
         by_owner: dict[str, list[int]] = {}
-        for row, owner in zip(np.flatnonzero(present), owners[present].tolist(), strict=True):
+        for row, owner in zip(np.flatnonzero(present).tolist(), owners[present], strict=True):
             by_owner.setdefault(owner, []).append(row)
         for owner, owned in by_owner.items():
             rows = np.array(owned)

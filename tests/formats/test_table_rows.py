@@ -23,6 +23,10 @@ BODY = "p,1.5,yes\nq,2.5,no\nr,3.5,no\n"
         (f"id,x,y\n{BODY}#4,4.5,no\n# 5,5.5,\n", [2, 3, 4, 5, 6], None),
         (f"id,x,y\n{BODY}sep=a,4.5,no\nMax,1,no\n", [2, 3, 4, 5, 6], None),
         (f"id,x,y\ns,n.d.,no\n{BODY}", [2, 3, 4, 5], None),
+        ("x,y\nabout 1.5,K\n2,Na\n3,Na\n4,Li\n", [2, 3, 4, 5], None),
+        ("```\nx,y\n2,a\n3,b\n```\n", [3, 4], "totals: 1, 5."),
+        (f"id,x,y\n#ff0000,,\n{BODY}", [2, 3, 4, 5], None),
+        (f"# a,b,c\n# a,b,d\n# a,b,e\nid,x,y\n{BODY}", [5, 6, 7], "totals: 1, 2, 3."),
         (f"id,x,y\n#checked\n{BODY}", [3, 4, 5], "totals: 2."),
         (f"id,x,y\n{BODY}Mean,2.5,\nStd,1,\n", [2, 3, 4], "totals: 5, 6."),
         (f"id,x,y\n{BODY}\ufeffID,x,y\n{BODY}", [2, 3, 4, 6, 7, 8], "totals: 5."),
@@ -45,9 +49,10 @@ def test_a_row_is_kept_or_named(tmp_path, text, lines, note):
         (f"id,\u00b5,\u03bc\n{BODY}", "two columns named"),
         ("<html><table><tr><td>1</td></tr></table>", "web page"),
         (f"id,x,y\n{BODY}".encode("utf-16")[:-1], "cut off"),
+        (f"id,x,y\n{BODY}s\0,1,no\n", "not a text file"),
         (b"\xd0\xcf\x11\xe0" + bytes(600), "damaged"),
     ],
-    ids=range(5),
+    ids=range(6),
 )
 def test_refusals(tmp_path, content, message):
     with pytest.raises(InputError, match=message):
@@ -91,9 +96,8 @@ def test_too_many_cells_are_refused_before_parsing(tmp_path, monkeypatch):
     np.savez_compressed(tmp_path / "a.npz", X=np.zeros((600_000, 10), np.int8))
     with pytest.raises(InputError, match="limit"):
         read_records(tmp_path / "a.npz")
-    opened = []
     monkeypatch.setattr(workbooks, "MAX_CELLS", 10 - workbooks.HEADING_CELLS)
-    monkeypatch.setattr(python_calamine, "CalamineWorkbook", opened.append)
+    monkeypatch.setattr(python_calamine, "CalamineWorkbook", None)
     with pytest.raises(InputError, match=r"csv is over the limit"):
         read(tmp_path, as_xlsx([range(6)] * 2))
 

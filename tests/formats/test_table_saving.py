@@ -110,7 +110,7 @@ def test_per_cents_are_fractions_in_a_workbook_and_its_csv(tmp_path):
     table.per_cent = 1
     assert table.numbers("wet") == pytest.approx([7, 12.5])
     with pytest.raises(InputError, match="'30' has no %"):
-        read(tmp_path, "wet,y\n7%,1\n30,2\n")
+        read(tmp_path, "wet,y\n7%,1\n30,2\n").numbers("wet")
 
 
 def test_stored_numbers_never_group_thousands(tmp_path):
@@ -145,6 +145,12 @@ def test_a_merged_heading_names_all_its_columns(tmp_path, save, last):
         assert (list(table.columns), table.lines[0]) == (names, 3)
 
 
+def test_cells_merged_over_examples_are_named(tmp_path):
+    rows = [("a", "b"), (1, "x"), (2, ""), (3, "y")]
+    table = read(tmp_path, as_xlsx(rows, lambda sheet: sheet.merge_cells("B2:B3")))
+    assert table.columns["b"] == ("x", "", "y") and "first line: 2." in table.notes[1]
+
+
 def test_a_hidden_sheet_is_read_only_by_name(tmp_path):
     def add(sheet):
         (other := sheet.parent.create_sheet("Old", 0)).sheet_state = "hidden"
@@ -164,6 +170,8 @@ def test_a_hidden_sheet_is_read_only_by_name(tmp_path):
         ("a;b\n1,234;x\n2.5;y\n", [1234, 2.5]),
         ("a;b\n1,234;12.05\n2,500;1,5\n", [1.234, 2.5]),
         ("a;b\n1.234 €;x\n2,50 €;y\n", [1234, 2.5]),
+        ("a\tb\n1.234\t1.000,5\n2.500\t1,5\n", [1234, 2500]),
+        ("a,b\n\uff11\uff0e\uff15,x\n2,y\n", [1.5, 2]),
         ('a,b\n"$1,234",x\n$5,y\n', [1234, 5]),
         ('a,b\n"1,234,567",x\n"1,000",y\n', [1234567, 1000]),
         ("a,b\n1\u2019234.5,x\n1 234,y\n", [1234.5, 1234]),

@@ -62,8 +62,9 @@ def test_an_unknown_unit_is_not_the_base_unit(heading):
         read(columns(heading, range(41), 1e3 / LOOP))
 
 
-def test_an_assumed_unit_is_said():
-    assert "in ohm (assumed" in read(columns("Resistance (device 1)", 1e6 / LOOP))[1]
+@pytest.mark.parametrize("remark", ["(device 1)", "(after pulse)", "(R)", "of a 10 x 10 array"])
+def test_an_assumed_unit_is_said(remark):
+    assert "in ohm (assumed" in read(columns(f"n,Resistance {remark}", range(41), 1e6 / LOOP))[1]
 
 
 @pytest.mark.parametrize("save", [as_text, as_xlsx, as_xls])

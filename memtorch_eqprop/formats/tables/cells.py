@@ -70,7 +70,7 @@ def read_sheets(
 
 
 def _check_size(text: str, separator: str | None, path: Path) -> None:
-    """Refuses a text with too many filled cells, much sooner than parsing it would."""
+    """Refuses a text with too many cells, much sooner than parsing it would."""
     if len(text) < 2 * MAX_CELLS:
         return
     cells, quoted = 0, 0
@@ -78,8 +78,12 @@ def _check_size(text: str, separator: str | None, path: Path) -> None:
         parts = text[start : start + MEGABYTE].split('"')
         plain = "x".join(parts[quoted::2])
         quoted = (quoted + len(parts) - 1) % 2
-        pieces = plain.replace("\n", separator or " ").split(separator)
-        if (cells := cells + len(pieces) - pieces.count("")) > MAX_CELLS + HEADING_CELLS:
+        if separator:
+            lines = [line.rstrip(separator) for line in plain.split("\n")]
+            cells += "".join(lines).count(separator) + len(lines) - lines.count("")
+        else:
+            cells += len(plain.split())
+        if cells > MAX_CELLS + HEADING_CELLS:
             raise too_large(path)
 
 

@@ -117,13 +117,15 @@ def _table(above: list[Row], rows: list[Row], layout: str | None, spaced: bool) 
     patterns = [_pattern(row) for row in rows]
     votes = [Counter(kinds) for kinds in zip_longest(*patterns[len(rows) > 2 :])]
     numbered = [count["n"] > count["w"] for count in votes]
-    while len(rows) > 1:
-        kinds = [kind for kind, usual in zip(patterns[0], numbered, strict=False) if usual]
-        spoilt = len(patterns[0]) > 2 and patterns[0][0] == "n" and kinds.count("w") == 1
-        titled = "w" in kinds or "n" not in kinds or "w" in patterns[0][len(numbered) :][1:]
+    titles = 0  # that have a number in them
+    for pattern in patterns[:-1]:
+        kinds = [kind for kind, usual in zip(pattern, numbered, strict=False) if usual]
+        spoilt = len(pattern) > 2 and pattern[0] == "n" and kinds.count("w") == 1
+        titled = "w" in kinds or "n" not in kinds or "w" in pattern[len(numbered) :][1:]
         if not titled or (spoilt and len(kinds) == sum(numbered)):
             break
-        above, rows, patterns = [*above, rows[0]], rows[1:], patterns[1:]  # a title with a number
+        titles += 1
+    above, rows, patterns = above + rows[:titles], rows[titles:], patterns[titles:]
     votes = [Counter(kinds) for kinds in zip_longest(*patterns)]
     width, worded = len(votes), np.array([count["w"] > count["n"] for count in votes])
     cells = np.array([row.cells + [""] * (width - len(row.cells)) for row in rows], object)
@@ -190,8 +192,8 @@ def _table(above: list[Row], rows: list[Row], layout: str | None, spaced: bool) 
     if not heads and _numbers_rows(values[:, numeric].T) and not counts_pulses(values[:, first]):
         notes.append(f"taken as the columns' numbers, as pandas writes them: line {rows[0].line}")
         values, cells, rows = values[1:], cells[1:], rows[1:]
-    if short := [row.line for row in rows if 0 < row.written < width]:
-        notes.append(f"too few cells, so the last are taken as empty: line {listing(short)}")
+    if cut_off := [row.line for row in rows if 0 < row.written < width]:
+        notes.append(f"too few cells, so the last are taken as empty: line {listing(cut_off)}")
     notes += _empty_lines(rows, values[:, numeric]) + _gaps(rows, values[:, numeric], False)
     kept = np.flatnonzero(worded | numeric)
     columns = [
@@ -214,9 +216,9 @@ def _headings(rows: list[list[str]], width: int) -> list[list[str]]:
 
 
 def _gaps(rows: list[Row], values: np.ndarray, turned: bool) -> list[str]:
-    """Returns a note on any empty cells between the numbers of a column of `values`."""
+    """Returns a note on any empty cells above the last number in a column of `values`."""
     known = np.isfinite(values)
-    inner = ~known & (known.cumsum(0) > 0) & (known[::-1].cumsum(0)[::-1] > 0)
+    inner = ~known & (known[::-1].cumsum(0)[::-1] > 0)
     lines = [rows[at].line for at in np.flatnonzero(inner.any(0 if turned else 1))]
     return [f"gaps, which keep their place: line {listing(lines)}"] if lines else []
 

@@ -20,12 +20,15 @@ def ungroup(rows: list[Row], decimal: str | None, usual: str, remedy: str) -> No
     """
     shown: dict[int, set[str]] = defaultdict(set)  # the decimal marks that each column proves
     grouped: dict[tuple[int, str], list[Row]] = defaultdict(list)  # by column and mark
+    groups_thousands = set()  # the marks that some number surely uses for that
     for row in rows:
         for place, cell in enumerate(row.cells):
             if ("." in cell or "," in cell) and not isinstance(cell, StoredNumber):
                 proved, grouping = _marks(cell)
                 if proved:
                     shown[place].add(proved)
+                    if _OTHER[proved] in cell:
+                        groups_thousands.add(_OTHER[proved])
                 if grouping:
                     grouped[place, grouping].append(row)
     in_table = set().union(*shown.values()) or {mark for _, mark in grouped} & {usual}
@@ -34,10 +37,11 @@ def ungroup(rows: list[Row], decimal: str | None, usual: str, remedy: str) -> No
         if len(marks) != 1 and decimal:
             marks = {"," if decimal == "comma" else "."}
         elif not marks:
-            # Other columns may bear out the usual mark, but a date like 12.05 cannot overrule it.
-            marks = in_table if mark != usual or usual not in in_table else {usual}
-            if mark == usual and marks == {_OTHER[usual]}:
-                marks = set()
+            # A date like 12.05 in another column may put the usual mark in doubt, but no more.
+            if mark == usual and usual in in_table:
+                marks = {usual}
+            elif mark != usual or mark in groups_thousands:
+                marks = in_table
         if len(marks) != 1:
             raise InputError(
                 f"line {where[0].line}: the '{mark}' in '{where[0].cells[place]}' may mark "

@@ -13,6 +13,7 @@ from memtorch_eqprop.formats.tables.values import is_number, is_text
 _TOP = 100  # rows, among which the names are sought
 _SAMPLE = 1000  # rows, from which the kind of a column is judged
 _TOTAL = re.compile(r"(grand )?(totals?|sum|mean|average):?", re.IGNORECASE)
+_SPOILT = re.compile(r"\d[.,]\d+\w?$|^[-+]?inf(inity)?$|^[<>~≈]", re.IGNORECASE)
 _STATISTIC = re.compile(
     r"(avg|median|min|max|minimum|maximum|count|sd|std|stdev|std\.? dev|summe|gesamt)\.?:?",
     re.IGNORECASE,
@@ -76,9 +77,11 @@ def _first_full_row(rows: list[Row], width: int) -> int:
     first = next((n for n, row in enumerate(rows) if len(row.cells) >= width), 0)
     # A comment may name the columns, as NumPy writes it, but only right above the numbers.
     while first + 1 < len(rows) and rows[first].cells[0].startswith("# "):
-        own, below = rows[first].cells, rows[first + 1].cells
-        full = len(below) == len(own)
-        if full and (any(map(is_number, below)) or not _is_header(below, rows[first + 2 :][:50])):
+        own, lower = rows[first].cells, rows[first + 1].cells
+        if len(lower) == len(own) and (
+            any(map(is_number, lower))
+            or not (lower[0].startswith("# ") or _is_header(lower, rows[first + 2 : first + 52]))
+        ):
             break
         first += 1
     # Titles and settings may be as wide as the table. An empty line then sets them apart.
@@ -107,8 +110,11 @@ def _is_like(cells: list[str], example: list[str]) -> bool:
 
 def _is_comment(row: Row, width: int) -> bool:
     cells = row.cells
-    marked = cells[0].startswith("#") and is_text(cells[0])
-    return marked and max(len(cells), 1) < width and not any(map(is_number, cells[1:]))
+    if not cells[0].startswith("#") or not is_text(cells[0]) or len(cells) >= width:
+        return False
+    # Without a space, a row with all its separators may start with a name such as #ff0000.
+    short = row.written < width if row.written else len(cells) == 1
+    return (short or cells[0].startswith("# ")) and not any(map(is_number, cells[1:]))
 
 
 def _without_repeats(names: list[str], body: list[Row], path: Path) -> list[Row]:
@@ -175,11 +181,13 @@ def _are_units(cells: list[str], body: list[Row]) -> bool:
         return False
     if all(re.fullmatch(r"-*|[(\[].*[)\]]", cell) for cell in cells):
         return True
-    words = {place: _column(body, place) for place, cell in enumerate(cells) if is_text(cell)}
-    over_numbers = {place for place, below in words.items() if _holds_numbers(below)}
-    # A row that shares a category or a class with those below is an example.
-    shared = any(cells[place] in words[place] for place in words.keys() - over_numbers)
-    return bool(over_numbers) and not shared
+    columns = {place: _column(body, place) for place, cell in enumerate(cells) if cell}
+    numeric = {place for place, below in columns.items() if _holds_numbers(below)}
+    words = [cells[place] for place in numeric if is_text(cells[place])]
+    # A row with a spoilt number, or with a category or class of those below, is an example.
+    spoilt = any(_SPOILT.search(word) for word in words)
+    shared = any(cells[place] in columns[place] for place in columns.keys() - numeric)
+    return bool(words) and not spoilt and not shared
 
 
 def _without_footers(body: list[Row], width: int) -> list[Row]:
@@ -190,7 +198,7 @@ def _without_footers(body: list[Row], width: int) -> list[Row]:
         label = next(cell for cell in cells if cell)
         if seen[label] > (cells.count(label) if at < _SAMPLE else 0):
             break
-        note = len(cells) == 1 < width and is_text(label) and (width > 2 or " " in label)
+        note = len(cells) == 1 < width and is_text(label) and (width > 2 or not label.isalnum())
         if _STATISTIC.fullmatch(label):  # one alone may be a name, such as Max
             statistics += 1
             end = at if statistics > 1 or end < len(body) else end

@@ -16,8 +16,14 @@ _UP = r"up|set|ltp|pot|potentiat\w*|ris(e|ing)|increas\w*"
 _DOWN = r"down|reset|ltd|dep|depress\w*|fall(ing)?|decreas\w*"
 # A prefix that stands apart from its unit, a factor, and a unit per length or area.
 _APART = re.compile(r"(?<![a-z\d])(k|m|meg|mega|kilo)[-_. ]+(?=ohm)|(?<![a-z])meg(?=ohm)")
-_FACTOR = re.compile(r"[x*\xd7] ?1(0|e)|\b10 ?(\^|\*\*)|10[\u207b²³\u2076\u2079]|thousand|million")
+_FACTOR = re.compile(
+    r"(?<![\da-z])(?<!\d )[x*\xd7] ?1(0|e)"
+    r"|\b10 ?(\^|\*\*)|10[\u207b²³\u2076\u2079]|thousand|million"
+)
 _SPECIFIC = re.compile(r"(?<![a-z])(ohms?|[pnumk]?[sa])(/|[ ·*.-](?=[cmun]m))[cmun]?m2?(?![a-z])")
+# In brackets, a small number, a setting, a quantity's symbol or plain words stand for no unit.
+_REMARK = re.compile(r"\d{1,2}(?<!10)|.*\d ?m?v|.*=.*|[gri]|[hl]rs|avg|(?=.*[a-z]{4})[a-z ]+")
+_OF_A_UNIT = re.compile(r"ohm|mho|siemen|amp|kilo|meg|giga|milli|micro|nano|pico")
 _ROLES = {
     "device": r"(device|dev|cell|sample|dut|site|die|wafer|chip|row|col|column)"
     r"( (id|name|number|no|index))?",
@@ -165,15 +171,15 @@ def unit_in(text: str) -> Unit | None:
 
 
 def _unknown_units(text: str, bracketed: list[str]) -> list[str]:
-    """Returns what stands where a unit would, unless it names a device, a ramp or a voltage."""
+    """Returns what stands where a unit would, unless it names a device or ramp, or is a remark."""
     unknown = [
         part
         for part in bracketed
         if part.strip()
         and not (direction_in(part) or device_in(part) or names_a_cycle(part))
-        and not re.fullmatch(r"\d{1,2}(?<!10)|.*\d ?m?v|read|[hl]rs", _lower(part))
+        and (_OF_A_UNIT.search(part.lower()) or not _REMARK.fullmatch(part.lower()))
     ]
-    outside = re.sub(r"[(\[][^()\[\]]*[)\]]", " ", text)
+    outside = re.sub(r"[(\[][^()\[\]]*[)\]]|[\u2013\u2014]|°C", " ", text)
     unknown += re.findall(r"(?:/|\bin\b)\s*([^\W\d]\S{0,7})\s*$", outside)
     for word in re.split(r"[\s_/,]+", outside):
         prefixed = re.fullmatch(r"[kKMG]\W?|[kKM][WOR]|(?i:kilo.*|meg.*|.+ohms?)", word)

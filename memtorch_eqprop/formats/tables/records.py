@@ -74,8 +74,15 @@ class Records:
                 f"{self.path}, line {self.lines[wrong[0]]}: '{self.columns[name][wrong[0]][:30]}' "
                 f"in column '{name}' is not a finite number. Correct it or empty the cell{remedy}."
             )
-        if self.per_cent != 0.01:
-            values[[cell.endswith("%") for cell in self.columns[name]]] *= 100 * self.per_cent
+        if "%" in "".join(cells := self.columns[name]):
+            signed = np.array([cell.endswith("%") for cell in cells])
+            if self.per_cent != 0.01:
+                values[signed] *= 100 * self.per_cent
+            elif (bare := ~signed & (np.abs(values) > 1)).any():
+                raise InputError(
+                    f"{self.path}, line {self.lines[bare.argmax()]}: '{cells[bare.argmax()]}' has "
+                    f"no % sign, but others in column '{name}' do. Write them all in the same way."
+                )
         return values
 
 
@@ -121,7 +128,7 @@ def read_records(
                 "several code pages. Save it as CSV UTF-8, or as a workbook."
             )
     columns = _columns(titles or [""] * width, body, path)
-    notes = _notes(chosen, head, body, width) + _per_cents(columns, path)
+    notes = _notes(chosen, head, body, width) + _per_cents(columns)
     return Records(path, columns, [row.line for row in body], titles is not None, notes)
 
 
@@ -131,7 +138,7 @@ def _columns(titles: list[str], body: list[Row], path: Path) -> dict[str, Sequen
     padded = (row.cells + [""] * (len(titles) - len(row.cells)) for row in body)
     for place, column in enumerate(zip(*padded, strict=True)):
         name = " ".join(titles[place].split())
-        name = name if place else name.removeprefix("# ")
+        name = name if place or name.startswith("# of ") else name.removeprefix("# ")
         if not name and not any(column):
             continue
         name = name or f"column {place + 1}"
@@ -166,18 +173,12 @@ def _notes(sheet: Sheet, head: list[Row], body: list[Row], width: int) -> list[s
     return notes
 
 
-def _per_cents(columns: dict[str, Sequence[str]], path: Path) -> list[str]:
-    """Returns a note on the columns of per cents, and refuses one with the sign only in part."""
-    names = []
-    for name, cells in columns.items():
-        if "%" in "".join(cells) and any(is_number(c) for c in cells if c.endswith("%")):
-            names.append(name)
-            bare = [cell for cell in cells if not cell.endswith("%")]
-            if (large := np.abs(parse_numbers(bare)[0]) > 1).any():
-                raise InputError(
-                    f"{path}: column '{name}' has per cents, but '{bare[large.argmax()]}' has no "
-                    "% sign. Write all of its numbers in the same way."
-                )
+def _per_cents(columns: dict[str, Sequence[str]]) -> list[str]:
+    names = [
+        name
+        for name, cells in columns.items()
+        if "%" in "".join(cells) and any(is_number(c) for c in cells if c.endswith("%"))
+    ]
     return [f"Per cents are read as fractions, so 25% is 0.25: {listing(names)}."] if names else []
 
 

@@ -11,6 +11,7 @@ from memtorch_eqprop._files import MEGABYTE
 LIMIT = 64 * MEGABYTE
 MAX_CELLS = 5_000_000
 HEADING_CELLS = 100_000  # allowed on top, in a count that cannot yet tell headings from values
+_NARROW = str.maketrans("\uff0e\uff0d\uff0b\uff05", ".-+%")  # float knows the full-width digits
 
 
 class Row(NamedTuple):
@@ -88,7 +89,7 @@ def number(cell: str) -> float | None:
     try:
         return float(cell)
     except ValueError:
-        pass
+        cell = cell.translate(_NARROW)
     if cell.endswith("%"):
         value = None if "%" in cell[:-1] else number(cell[:-1].rstrip())
         return None if value is None else float(f"{value / 100:.15g}")

@@ -14,6 +14,7 @@ from memtorch_eqprop.formats.tables.sheets import (
     Row,
     Sheet,
     StoredNumber,
+    listing,
     too_large,
     trimmed,
 )
@@ -102,7 +103,13 @@ def _sheet(page: Any, hidden: bool) -> Sheet:
                     f"line {line}, column {cells.index(_UNCALCULATED) + 1} has a formula that was "
                     "never calculated. Open the workbook in a spreadsheet program, and save it."
                 )
-    return Sheet(page.name, rows, hidden=hidden, fault=fault)
+    merged = page.merged_cell_ranges or ()
+    below_headings = rows[min(2, len(rows) - 1)].line - 1 if rows else 0
+    lines = sorted(
+        {top + 1 for (top, _), (end, _) in merged if end >= max(top + 1, below_headings)}
+    )
+    notes = (f"As in a CSV, cells merged over rows fill only their first line: {listing(lines)}.",)
+    return Sheet(page.name, rows, notes=notes if lines else (), hidden=hidden, fault=fault)
 
 
 def _text(value: object) -> str:
