@@ -30,6 +30,7 @@ from memtorch_eqprop.ops.transforms import transforming
 from memtorch_eqprop.ops.waiting import advance, if_true, known, postponing
 
 SETTINGS = ("memristor", "programming", "reading", "max_weight")
+LEAST_RANGE = 1e-12  # the smallest max_weight
 _USUAL = Programming()
 
 
@@ -125,7 +126,7 @@ class Crossbar(nn.Module):
         self.renew(weight)
 
     def _configure(self, memristor: Any, programming: Any, reading: Any, max_weight: float) -> None:
-        check_number("max_weight", max_weight, 1e-12, 1e12)
+        check_number("max_weight", max_weight, LEAST_RANGE, 1e12)
         memristor, reading = as_memristor(memristor), as_reading(reading)
         programming = as_programming(programming)
         reading.check(memristor)
@@ -156,7 +157,7 @@ class Crossbar(nn.Module):
         before = {key: getattr(self, key) for key in SETTINGS}
         weight = self.weight()
         self._configure(**before | {name: value})
-        self.sensor.forget_other_ranges(self.reading)
+        self.set_ranges(*self.sensor.calibrated)
         if name in ("memristor", "reading"):
             self.scheme.adapt(self)
         if name == "programming":
@@ -368,10 +369,8 @@ class Crossbar(nn.Module):
         `settings` may give a new `memristor`, `programming`, `reading` or `max_weight`.
         """
         kept = {name: getattr(self, name) for name in SETTINGS}
-        found = self.sensor.calibrated
         self._configure(**kept | settings)
-        self.sensor.forget_other_ranges(self.reading)
-        self.set_ranges(*found)
+        self.set_ranges(*self.sensor.calibrated)
         self._adopt(self.programming)
         self.begin(new_seed())
         self.start_over(self.carried_over(weight, kept["max_weight"]))
@@ -494,7 +493,10 @@ class Crossbar(nn.Module):
         stored.restore(self, state)
 
     def set_ranges(self, input: float | None, output: float | None) -> None:
-        """Gives its converters calibrated ranges, which are saved with the conductances."""
+        """Gives its converters calibrated ranges, or with None drops them.
+
+        They are saved with the conductances, and hold under any new reading that sets none.
+        """
         vars(self)["reading"] = self.sensor.calibrate(self.reading, (input, output))
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:

@@ -10,9 +10,10 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_leaves
 
-from memtorch_eqprop._errors import InputError, check_number
+from memtorch_eqprop._errors import check_number
 from memtorch_eqprop.crossbar import bank, cost, tally
 from memtorch_eqprop.crossbar.array import Crossbar
+from memtorch_eqprop.crossbar.batches import calls
 from memtorch_eqprop.crossbar.cost import Cost
 from memtorch_eqprop.crossbar.prices import PricesLike, as_prices
 from memtorch_eqprop.ops.settings import Count
@@ -123,9 +124,10 @@ def usage(
 
     Args:
         model: Any module.
-        example: A batch of inputs, or a tuple of the model's arguments, for the cost of one
-            inference. It runs on a copy of the model.
-        samples: How many the example holds, if that is not the length of its first axis.
+        example: Data for the cost of one inference, which is the mean over its samples. It is a
+            tensor, a tuple of the model's arguments or a dict of keyword arguments, with or without
+            labels, or a list or loader of those. It runs on a copy of the model.
+        samples: How many the example holds in all, if the first axes do not count them.
         prices: A file like crossbar/prices.yaml, or some of its fields.
     """
     return usage_with(model, None if example is None else metered(model, example, samples), prices)
@@ -133,23 +135,23 @@ def usage(
 
 def metered(model: nn.Module, example: Any, samples: int | None = None) -> tally.Meter:
     """Runs a copy of the model on the example, and returns a meter with the reads that it took."""
-    arguments = example if isinstance(example, tuple) else (example,)
-    if not arguments or not getattr(arguments[0], "shape", ()) or not len(arguments[0]):
-        raise InputError("The example must be a batch of at least one input, as a tensor.")
     if samples is not None:
         check_number("samples", samples, 1, whole=True)
-    elif any(getattr(m, "batch_first", None) is False for m in model.modules()):
-        warnings.warn(
-            f"The example's first axis is taken for its {len(arguments[0])} samples, but a layer "
-            "has batch_first=False. Give usage the number of samples.",
-            stacklevel=3,
-        )
     # A module may have kept an activation, which deepcopy would refuse.
     kept = tree_leaves([list(vars(module).values()) for module in model.modules()])
     detached = {id(t): t.detach() for t in kept if isinstance(t, Tensor) and not t.is_leaf}
+    twin, counted = copy.deepcopy(model, detached).eval(), 0
     with tally.metering() as meter, torch.no_grad():
-        copy.deepcopy(model, detached).eval()(*arguments)
-    meter.inferences = samples or (len(arguments[0]) if arguments[0].ndim > 1 else 1)
+        for call in calls(twin, example, "The example", as_arguments=True):
+            twin(*call.args, **call.kwargs)
+            counted += call.samples
+    if samples is None and any(getattr(m, "batch_first", None) is False for m in model.modules()):
+        warnings.warn(
+            f"The example's first axis is taken for its {counted} samples, but a layer has "
+            "batch_first=False. Give usage the number of samples.",
+            stacklevel=3,
+        )
+    meter.inferences = samples or counted
     return meter
 
 

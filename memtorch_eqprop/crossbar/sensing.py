@@ -48,19 +48,19 @@ class Sensor:
         self.observer: Callable[[int, Tensor], None] | None = None
         self.calibrated: tuple[float | None, ...] = (None, None)
 
-    def forget_other_ranges(self, reading: Reading) -> None:
-        """Stops treating a range as calibrated once the user has assigned another."""
-        pairs = zip(self.calibrated, reading.ranges, strict=True)
-        self.calibrated = tuple(old if old == now else None for old, now in pairs)
-
     def calibrate(self, reading: Reading, found: Sequence[float | None]) -> Reading:
-        """Returns the reading with the `found` ranges. A range that the user has set stays."""
-        bits, taken, ranges = (reading.input_bits, reading.output_bits), [], []
-        for side in (0, 1):
-            users = None if self.calibrated[side] else reading.ranges[side]
-            taken.append(found[side] if bits[side] and not users else None)
-            ranges.append(users or taken[side])
-        self.calibrated = tuple(taken)
+        """Returns the reading with the `found` ranges. A range that the user has set stays.
+
+        A range whose converter has no bits is kept for a later reading that has them.
+        """
+        bits, kept, ranges = (reading.input_bits, reading.output_bits), [], []
+        for side, given in enumerate(reading.ranges):
+            users = None if given == self.calibrated[side] else given
+            kept.append(None if users else found[side])
+            ranges.append(users or (kept[side] if bits[side] else None))
+        self.calibrated = tuple(kept)
+        if tuple(ranges) == reading.ranges:
+            return reading
         return dataclasses.replace(reading, input_range=ranges[0], output_range=ranges[1])
 
     def sensed(self, crossbar: "Crossbar") -> Sensed:

@@ -1,58 +1,56 @@
 """Chooses the ranges of a model's converters from data."""
 
 import warnings
-from collections.abc import Iterable
 from functools import partial
-from itertools import islice
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from memtorch_eqprop._errors import InputError
-from memtorch_eqprop.crossbar import tally
+from memtorch_eqprop.crossbar.batches import calls, uncounted
 from memtorch_eqprop.crossbar.report import weight_arrays
 
-MOST_BATCHES = 100
-_KEPT = 20_000  # values of one signal
+_DROPPED_BITS = 18  # of a float32; the rest number its bin, of which an octave has 32
+_BINS = 1 << 31 - _DROPPED_BITS
+_CHUNK = 1 << 20  # values binned at a time
 
 
-def calibrate(model: nn.Module, data: Tensor | Iterable[Any]) -> None:
+def calibrate(model: nn.Module, data: Any) -> None:
     """Sets the range of each converter that has bits but no range, to minimise its squared error.
 
-    `data` is one batch or an iterable of batches. A batch is a tensor of inputs, a list that starts
-    with one, or a mapping of keyword arguments.
+    `data` is one batch or an iterable of them, as `crossbar.batches` reads it.
     """
-    arrays = [
-        c for c in weight_arrays(model).values() if c.reading.input_bits or c.reading.output_bits
-    ]
-    if not arrays:
+    seen = {
+        crossbar: (_Histogram(), _Histogram())
+        for crossbar in weight_arrays(model).values()
+        if crossbar.reading.input_bits or crossbar.reading.output_bits
+    }
+    if not seen:
         raise InputError(
             "There is no converter to calibrate. Give a Reading with input_bits or output_bits."
         )
-    seen: dict[Any, tuple[list[Tensor], list[Tensor]]] = {c: ([], []) for c in arrays}
-    meters = {m: m.clone() for c in weight_arrays(model).values() for m in (c.reads, c.read_energy)}
-    for crossbar in arrays:
+    for crossbar in seen:
         crossbar.set_ranges(None, None)
-        crossbar.sensor.observer = partial(_keep, seen[crossbar])
-    try:
-        with torch.no_grad(), tally.metering():
-            for batch in _batches(data):
-                model(**batch) if hasattr(batch, "keys") else model(batch)
-    finally:
-        for crossbar in arrays:
-            crossbar.sensor.observer = None
-        for meter, value in meters.items():
-            meter.copy_(value)
+    with uncounted(model):
+        for call in calls(model, data, "The calibration data"):
+            try:  # only this call is observed, and not those that find what a batch means
+                for crossbar, sides in seen.items():
+                    crossbar.sensor.observer = partial(_observe, sides)
+                model(*call.args, **call.kwargs)
+            finally:
+                for crossbar in seen:
+                    crossbar.sensor.observer = None
     for crossbar, (inputs, outputs) in seen.items():
         r = crossbar.reading
-        output = _best(outputs, r.output_bits)
+        output = outputs.best_range(r.output_bits)
         # The converter comes before any compensation of drift.
         output = output and output * crossbar.gain / float(crossbar.sensor.sensed(crossbar).gain)
-        crossbar.set_ranges(_best(inputs, r.input_bits), output)
+        crossbar.set_ranges(inputs.best_range(r.input_bits), output)
     for name, crossbar in weight_arrays(model).items():
         r = crossbar.reading
-        if (r.input_bits and not r.input_range) or (r.output_bits and not r.output_range):
+        silent = r.output_bits and not r.output_range and crossbar.weight().any()
+        if silent or (r.input_bits and not r.input_range):
             warnings.warn(
                 f"The calibration data gave '{name}' no signal, so its converters have no fixed "
                 "range. Calibrate on data like that which the model will see.",
@@ -61,47 +59,45 @@ def calibrate(model: nn.Module, data: Tensor | Iterable[Any]) -> None:
             return
 
 
-def _batches(data: Any) -> list[Any]:
-    """Returns the input or the keyword arguments of each batch."""
-    labelled = isinstance(data, tuple) and bool(data) and hasattr(data[0], "shape")
-    labelled = labelled and len({tuple(getattr(part, "shape", ()))[1:] for part in data}) > 1
-    batches = [data] if labelled or hasattr(data, "shape") or hasattr(data, "keys") else data
-    if not isinstance(batches, Iterable) or isinstance(batches, str):
-        batches = [batches]
-    inputs = [
-        b[0] if isinstance(b, list | tuple) and b else b for b in islice(batches, MOST_BATCHES)
-    ]
-    if not all(hasattr(batch, "shape") or hasattr(batch, "keys") for batch in inputs):
-        raise InputError("calibration must be a tensor of inputs, or a loader of such batches.")
-    if not (inputs := [batch for batch in inputs if 0 not in getattr(batch, "shape", ())]):
-        raise InputError("The calibration data is empty. Give at least one batch.")
-    return inputs
+class _Histogram:
+    """The sizes of all the values that have entered one converter, in a fixed amount of memory.
+
+    Attributes:
+        moments: Of shape (3, bins): the count, the sum and the sum of squares in each bin.
+    """
+
+    def __init__(self) -> None:
+        self.moments = torch.zeros(3, _BINS, dtype=torch.float64, device="cpu")
+        self.largest = 0.0
+
+    def add(self, signal: Tensor) -> None:
+        for chunk in signal.detach().flatten().split(_CHUNK):
+            sizes = chunk.abs().float().cpu()
+            if not sizes.isfinite().all():
+                raise InputError("The calibration data gives NaN or infinity. Remove those values.")
+            bins, sizes = sizes.view(torch.int32) >> _DROPPED_BITS, sizes.double()
+            for power, moment in enumerate(self.moments):
+                moment += bins.bincount(sizes**power, _BINS)
+            if len(sizes):
+                self.largest = max(self.largest, float(sizes.max()))
+
+    def best_range(self, bits: int | None) -> float | None:
+        """Returns the range with the least squared error, or None without bits or a signal."""
+        if not (bits and self.largest):
+            return None
+        count, total, squares = self.moments[:, self.moments[0] > 0]
+        mean = total / count
+        variance = (squares / count - mean**2).relu()
+
+        def error(limit: float) -> float:
+            step = limit / (2 ** (bits - 1) - 1)
+            each = ((mean.clamp(max=limit) / step).round() * step - mean) ** 2 + variance
+            # Values that are spread over a step or more have the error of uniform rounding.
+            spread = (mean < limit) & (variance > step**2 / 48)
+            return float(count @ each.masked_fill(spread, step**2 / 12))
+
+        return min((self.largest * 0.9**n for n in range(40)), key=error)
 
 
-def _keep(lists: tuple[list[Tensor], list[Tensor]], side: int, signal: Tensor) -> None:
-    values = signal.detach().flatten()
-    if not values.isfinite().all():
-        raise InputError("The calibration data gives NaN or infinity. Remove those values.")
-    # A prime stride visits every unit.
-    chosen = (
-        torch.arange(min(len(values), _KEPT), device=values.device)
-        * 1_000_003
-        % max(len(values), 1)
-    )
-    lists[side].append(values[chosen].abs().float().cpu())
-    if len(lists[side]) > 50:  # a recurrent layer is read in every step
-        joined = torch.cat(lists[side])
-        lists[side][:] = [joined[:: 1 + len(joined) // (25 * _KEPT)]]
-
-
-def _best(signals: list[Tensor], bits: int | None) -> float | None:
-    values = torch.cat(signals) if signals else torch.zeros(1)
-    if not (bits and len(values) and (largest := float(values.max()))):
-        return None
-    levels, limits = 2 ** (bits - 1) - 1, [largest * 0.9**n for n in range(40)]
-
-    def error(limit: float) -> float:
-        converted = (values.clamp(max=limit) * (levels / limit)).round() * (limit / levels)
-        return float((converted - values).square().sum())
-
-    return min(limits, key=error)
+def _observe(sides: tuple[_Histogram, _Histogram], side: int, signal: Tensor) -> None:
+    sides[side].add(signal)
