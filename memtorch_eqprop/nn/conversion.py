@@ -12,18 +12,20 @@ from torch import Tensor, nn
 
 from memtorch_eqprop._errors import InputError, check_number
 from memtorch_eqprop.crossbar import Crossbar, Programming, Reading, UpdateScheme
+from memtorch_eqprop.crossbar.array import LEAST_RANGE
 from memtorch_eqprop.crossbar.programming import as_programming
 from memtorch_eqprop.crossbar.reading import as_reading
+from memtorch_eqprop.crossbar.sampling import tight_headroom
 from memtorch_eqprop.devices import DeviceModel
 from memtorch_eqprop.devices.sources import as_memristor
 from memtorch_eqprop.nn.conv import GEOMETRY, MemristiveConv1d, MemristiveConv2d, MemristiveConv3d
+from memtorch_eqprop.nn.eligibility import FILTERED, RECURRENT, check_filter, obstacle
 from memtorch_eqprop.nn.linear import MemristiveLinear
 from memtorch_eqprop.nn.module import HEADROOM, MemristiveModule, naming, usual_max_weight
-from memtorch_eqprop.nn.noise import KNOWN, RECURRENT, check_filter, tight_headroom, without_errors
+from memtorch_eqprop.nn.noise import without_errors
 from memtorch_eqprop.nn.sequence import MemristiveAttention, MemristiveRecurrent, thirds
 
 _CONVS = {conv.digital: conv for conv in (MemristiveConv1d, MemristiveConv2d, MemristiveConv3d)}
-_FILTERED = "the filter left it out"
 
 
 def convert(
@@ -58,16 +60,26 @@ def convert(
     """
     if not isinstance(model, nn.Module):
         raise InputError(f"convert takes an nn.Module, not a {type(model).__name__}.")
-    if headroom is not None:
-        check_number("headroom", headroom, positive=True)
-    check_filter(filter)
+    converter = Converter(memristor, programming, reading, filter, headroom)
+    return converted(model, converter, state_dict)
+
+
+def converted(
+    model: nn.Module, converter: "Converter", state_dict: Mapping[str, Any] | None = None
+) -> nn.Module:
+    """Returns the copy that the converter makes, and warns of what it has left digital."""
     result, empty = without_errors(copy.deepcopy(model)), any(p.is_meta for p in model.parameters())
     if state_dict is not None and not any(key.endswith("crossbar.g_pos") for key in state_dict):
         result.load_state_dict(state_dict, assign=empty)  # so that the ranges suit these weights
         state_dict = None
-    converter = _Converter(memristor, programming, reading, filter, headroom, state_dict is None)
+    converter.writes = state_dict is None
     result = converter.visit("", result)
+    if converter.final:
+        untie_digital(result)
+    for layer in converter.written:  # only now, since tied modules may have needed the old values
+        layer.refresh()
     if state_dict is not None:
+        untie_digital(result, state_dict)  # as in the state of a deployed model
         result.load_state_dict(state_dict, assign=empty)
     result.digital_layers = converter.digital  # type: ignore[assignment]
     if converter.matrices:
@@ -76,23 +88,33 @@ def convert(
         warnings.warn(
             f"Some weight matrices stayed digital, such as '{converter.matrices[0]}': {kinds}. "
             "model.digital_layers lists them all.",
-            stacklevel=2,
+            stacklevel=3,
         )
     elif not converter.crossbars and not converter.placed:
-        cause = "The filter chose no layer" if filter else "The model has no layer to convert"
-        warnings.warn(f"{cause}, so nothing is on devices. See model.digital_layers.", stacklevel=2)
+        cause = (
+            "The filter chose no layer" if converter.filter else "The model has no layer to convert"
+        )
+        warnings.warn(f"{cause}, so nothing is on devices. See model.digital_layers.", stacklevel=3)
     if converter.placed:
         warnings.warn(
             f"Layers that were on devices already, such as '{converter.placed[0]}', keep their own "
             "memristor and settings. To move them to other devices, use deploy.",
-            stacklevel=2,
+            stacklevel=3,
         )
     if any(crossbar.analog or crossbar.distorts for crossbar in converter.crossbars.values()):
         _Bypasses(result)
     return result
 
 
-class _Converter:
+class Converter:
+    """Replaces a model's layers. The arguments are those of `convert`, and `final`.
+
+    Attributes:
+        final: Whether the model has finished learning, so that a digital module need not follow
+            the devices that it is tied to.
+        tight: Whether the weights will not grow, so that even a layer of zeros needs no room.
+    """
+
     def __init__(
         self,
         memristor: DeviceModel | str,
@@ -100,14 +122,19 @@ class _Converter:
         reading: Reading | None,
         filter: Callable[[str, nn.Module], bool] | None,
         headroom: float | None,
-        writes: bool,
+        final: bool = False,
     ) -> None:
+        if headroom is not None:
+            check_number("headroom", headroom, positive=True)
+        check_filter(filter)
         self.memristor, self.reading = as_memristor(memristor), as_reading(reading)
         self.reading.check(self.memristor)
         self.programming = as_programming(programming)
-        if headroom is None and self.memristor.defines("write_error"):
+        self.tight = final or self.memristor.defines("write_error")
+        if headroom is None and self.tight:
             headroom = tight_headroom(self.memristor)
-        self.filter, self.headroom, self.writes = filter, headroom, writes
+        self.filter, self.headroom, self.final, self.writes = filter, headroom, final, True
+        self.written: list[MemristiveModule] = []
         self.visited: dict[nn.Module, nn.Module] = {}
         self.crossbars: dict[Tensor, Crossbar] = {}
         self.thirds = functools.cache(thirds)  # so that tied projections stay tied
@@ -121,7 +148,7 @@ class _Converter:
         if isinstance(module, MemristiveModule | MemristiveRecurrent):
             self.placed.append(name)
             return module
-        if reason := self._obstacle(name, module):
+        if reason := obstacle(name, module, self.filter):
             self.visited[module] = module
             self._keep(name, module, reason)
             return module
@@ -137,7 +164,7 @@ class _Converter:
         whole = isinstance(module, nn.MultiheadAttention)  # it never calls its out_proj
         if own := list(module.parameters(recurse=whole)):
             self.digital[name] = f"{type(module).__name__}: {reason}"
-            if reason != _FILTERED and any(nn.parameter.is_lazy(p) or p.dim() > 1 for p in own):
+            if reason != FILTERED and any(nn.parameter.is_lazy(p) or p.dim() > 1 for p in own):
                 self.matrices.append(name)
         for key, child in module._modules.items():
             if child is not None and not whole:
@@ -147,17 +174,6 @@ class _Converter:
             module.activation_relu_or_gelu = 0
         if isinstance(module, nn.TransformerEncoder):
             module.use_nested_tensor = False
-
-    def _obstacle(self, name: str, module: nn.Module) -> str | None:
-        if not isinstance(module, KNOWN):
-            return "it has no memristive form"
-        if self.filter and not self.filter(name, module):
-            return _FILTERED
-        if type(module) not in KNOWN or any("weight" in name for name in _tensors(module)):
-            return "it is a subclass, or computes its weight"
-        if any(p.numel() == 0 for p in module.parameters()):
-            return "it holds no weights"
-        return None
 
     def _replacement(self, old: Any) -> nn.Module:
         if isinstance(old, nn.MultiheadAttention):
@@ -180,6 +196,8 @@ class _Converter:
         if not largest < torch.inf:
             raise InputError("Its weights hold NaN or infinity. Remove those values.")
         limit = self.headroom * largest if self.headroom else max(HEADROOM * largest, usual)
+        if not (limit or (self.tight and self.writes and not weight.is_meta)):
+            limit = usual
         layer = kind(
             **geometry,
             device=weight.device if self.writes else "meta",
@@ -187,22 +205,39 @@ class _Converter:
             memristor=self.memristor,
             programming=self.programming,
             reading=self.reading,
-            max_weight=limit or usual,
+            max_weight=max(limit, LEAST_RANGE),
             init_scale=0,
         )
         layer.weight, layer.bias = weight, bias
         layer.init_scale, layer.headroom = 1.0, self.headroom or HEADROOM
         if self.writes and weight not in self.crossbars:
-            layer.set_weight(weight)
+            layer.crossbar.set_weight(weight)
+            self.written.append(layer)
         layer.crossbar = self.crossbars.setdefault(weight, layer.crossbar)
         return layer
 
 
-def _tensors(module: nn.Module) -> list[str]:
-    """Returns the names of the module's plain tensors, which pruning and weight norm leave
-    there.
+def untie_digital(model: nn.Module, state: Mapping[str, Any] | None = None) -> None:
+    """Gives digital modules their own copy of each parameter that they share with devices.
+
+    With a `state`, it does so only where that holds other values for the two.
     """
-    return [name for name, value in vars(module).items() if isinstance(value, Tensor)]
+    layers = [
+        (name, module)
+        for name, module in model.named_modules()
+        if isinstance(module, MemristiveModule)
+    ]
+    held = {layer.weight: f"{name}.weight".lstrip(".") for name, layer in layers}
+    own = {m.cell for m in model.modules() if isinstance(m, MemristiveRecurrent)}
+    own.update(layer for _, layer in layers)
+    copies = functools.cache(copy.deepcopy)  # so that digital modules stay tied to each other
+    for prefix, module in model.named_modules():
+        for name, parameter in list(module.named_parameters(recurse=False)):
+            if module in own or parameter not in held:
+                continue
+            keys = f"{prefix}.{name}".lstrip("."), held[parameter]
+            if state is None or ({*keys} <= {*state} and not state[keys[0]].equal(state[keys[1]])):
+                setattr(module, name, copies(parameter))
 
 
 class _Bypasses:

@@ -12,16 +12,18 @@ from torch import Tensor, nn
 
 from memtorch_eqprop._errors import InputError, check_number
 from memtorch_eqprop.crossbar import Crossbar, Programming, Reading
+from memtorch_eqprop.crossbar.array import LEAST_RANGE
 from memtorch_eqprop.crossbar.report import weight_arrays
+from memtorch_eqprop.crossbar.sampling import AT_REST, tight_headroom
 from memtorch_eqprop.devices import DeviceModel
 from memtorch_eqprop.devices.sources import as_memristor
 from memtorch_eqprop.nn.calibration import calibrate
-from memtorch_eqprop.nn.conversion import convert
+from memtorch_eqprop.nn.conversion import Converter, converted, untie_digital
+from memtorch_eqprop.nn.eligibility import KNOWN
 from memtorch_eqprop.nn.module import MemristiveModule
-from memtorch_eqprop.nn.noise import KNOWN, tight_headroom, trained_against
+from memtorch_eqprop.nn.noise import remembered_filter, trained_against, without_errors
 from memtorch_eqprop.ops.random import fork
 
-AT_REST = Programming(rest="low")
 _OUTLYING = 20  # times the RMS of a layer's weights
 _CHIPS = 0xC419  # a stream that no training run draws from, whatever its seed
 
@@ -39,7 +41,8 @@ def deploy(
 ) -> nn.Module:
     """Returns a copy in eval mode, whose weights are written to newly drawn devices.
 
-    Only the weights move. Loading a state dict would also bring back the old chip's faults.
+    Only the weights move. Loading a state dict would also bring back the old chip's faults. A
+    module that stays digital keeps its values, even where it was tied to a layer on the chip.
 
     Args:
         model: A digital, noise-aware, converted or trained one. It is left as it is.
@@ -47,9 +50,11 @@ def deploy(
             model is on or was trained against, or else tbfe.
         seed: The same one gives the same chip, at any age. By default each call gives another.
         reading: Its age, converters and the like. By default, the model's own or exact reads.
-        calibration: A batch of inputs or a loader, from which the converters get their ranges.
+        calibration: Data from which the converters get their ranges: a tensor, a tuple of the
+            model's arguments or a dict of keyword arguments, with or without labels, or a list,
+            loader or generator of those.
         programming: By default, idle devices rest at their lowest conductance.
-        filter: As for `convert`, if the model is digital.
+        filter: As for `convert`, if the model is digital. By default, that of `noise_aware`.
         headroom: Each layer's `max_weight` is this times its largest weight. By default it is 1,
             plus twice the spread of g_max.
     """
@@ -58,15 +63,9 @@ def deploy(
     with chip_number(seed):
         if not weight_arrays(model):
             device = as_memristor(memristor or trained_against(model) or "tbfe")
-            tight = tight_headroom(device) if headroom is None else headroom
-            chip = convert(
-                model,
-                device,
-                programming=programming,
-                reading=reading,
-                filter=filter,
-                headroom=tight,
-            )
+            chosen = remembered_filter(model) if filter is None else filter
+            converter = Converter(device, programming, reading, chosen, headroom, final=True)
+            chip = converted(model, converter)
         elif filter:
             raise InputError(
                 "The model is on devices already, so a filter cannot act. Leave it out."
@@ -75,7 +74,7 @@ def deploy(
             for layer in (m for m in model.modules() if isinstance(m, MemristiveModule)):
                 layer.report_unsent()
             _report_digital(model)
-            chip = copy.deepcopy(model)
+            untie_digital(chip := without_errors(copy.deepcopy(model)))
             given = {"memristor": memristor, "reading": reading, "programming": programming}
             weights = {crossbar: crossbar.weight() for crossbar in weight_arrays(chip).values()}
             rewrite(chip, weights, headroom, **{k: v for k, v in given.items() if v is not None})
@@ -101,7 +100,8 @@ def _report_digital(model: nn.Module) -> None:
 def _report_outliers(chip: nn.Module) -> None:
     for name, crossbar in weight_arrays(chip).items():
         typical = float(crossbar.baseline.float().square().mean().sqrt())
-        if not crossbar.memristor.ideal and 0 < _OUTLYING * typical < crossbar.max_weight:
+        matters = crossbar.max_weight > LEAST_RANGE and not crossbar.memristor.ideal
+        if matters and 0 < _OUTLYING * typical < crossbar.max_weight:
             warnings.warn(
                 f"The largest weight of '{name}' is {crossbar.max_weight / typical:.0f} times the "
                 "usual one, so most of its weights drown in the devices' errors. Keep such layers "
@@ -140,7 +140,7 @@ def rewrite(
     for crossbar, weight in weights.items():
         device = as_memristor(settings.get("memristor", crossbar.memristor))
         limit = (headroom or tight_headroom(device)) * float(weight.abs().max())
-        crossbar.replace_devices(weight, **settings, max_weight=limit or crossbar.max_weight)
+        crossbar.replace_devices(weight, **settings, max_weight=max(limit, LEAST_RANGE))
     for layer in (m for m in model.modules() if isinstance(m, MemristiveModule)):
         layer.refresh()
 

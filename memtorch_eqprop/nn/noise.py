@@ -2,44 +2,28 @@
 
 import copy
 import warnings
-from collections.abc import Callable
+from collections import OrderedDict
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from types import MethodType
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn.modules.linear import NonDynamicallyQuantizableLinear
+from torch.utils.checkpoint import get_device_states, set_device_states
 
 from memtorch_eqprop._errors import InputError, check_number
 from memtorch_eqprop.crossbar import Crossbar, Reading
-from memtorch_eqprop.crossbar.placement import written
 from memtorch_eqprop.crossbar.reading import as_reading
-from memtorch_eqprop.crossbar.sensing import compensation
-from memtorch_eqprop.devices import DeviceModel, Devices, Draws
+from memtorch_eqprop.crossbar.sampling import on_new_chip
+from memtorch_eqprop.devices import DeviceModel
 from memtorch_eqprop.devices.sources import as_memristor
+from memtorch_eqprop.nn.eligibility import FILTERED, Filter, check_filter, obstacle
+from memtorch_eqprop.ops.transforms import transforming
 
-RECURRENT = nn.LSTM, nn.GRU, nn.RNN, nn.LSTMCell, nn.GRUCell, nn.RNNCell
-_CONVOLUTIONS = nn.Conv1d, nn.Conv2d, nn.Conv3d
-# The layers that have a memristive form.
-KNOWN = (
-    nn.Linear,
-    NonDynamicallyQuantizableLinear,
-    nn.MultiheadAttention,
-    *_CONVOLUTIONS,
-    *RECURRENT,
-)
-
-
-def tight_headroom(model: DeviceModel) -> float:
-    """Returns the headroom for weights that will not grow.
-
-    It leaves room only for devices whose `g_max` is below the nominal one.
-    """
-    return 1 + 2 * (model.spread_of("g_max") if hasattr(model, "spread_of") else 0)
-
-
-def check_filter(filter: Any) -> None:
-    if filter is not None and not callable(filter):
-        raise InputError("filter must be a function of a layer's name and the layer.")
+_LEFT_OUT = "_left_digital_by_filter"  # a mark on a layer, since a filter may not be picklable
+_MOST_REUSES = 16_384  # of weights, from a forward pass to its backward, under checkpointing
 
 
 def noise_aware(
@@ -47,20 +31,21 @@ def noise_aware(
     memristor: DeviceModel | str = "pcm",
     *,
     reading: Reading | None = None,
-    filter: Callable[[str, nn.Module], bool] | None = None,
+    filter: Filter | None = None,
     strength: float = 1.0,
 ) -> nn.Module:
     """Returns a digital copy in train mode, which meets a new chip's errors in each training step.
 
-    Those are what `deploy` would give its weights: levels, spread, stuck devices, the error of the
-    write, drift and one draw of read noise. Train it with any optimizer, and then deploy it. In
-    eval mode it is exact, and its state dict is that of the model.
+    Those are what `deploy` would give its weights: every flaw of the write, drift and one draw of
+    read noise. Train it with any optimizer, and then deploy it. In eval mode it is exact, and its
+    state dict is that of the model.
 
     Args:
         model: A digital one. It is left as it is.
         memristor: A device model, a preset's name or a device file.
         reading: For its `age` and `compensate_drift`.
         filter: Takes a layer's name and the layer, and says whether it will be on devices.
+            `deploy` remembers the answers.
         strength: A factor on the errors.
     """
     if not isinstance(model, nn.Module) or any(isinstance(m, Crossbar) for m in model.modules()):
@@ -79,88 +64,192 @@ def noise_aware(
             stacklevel=2,
         )
     result, errors = without_errors(copy.deepcopy(model)), _Errors(device, reading, strength)
-    inner = {m.out_proj for m in result.modules() if isinstance(m, nn.MultiheadAttention)}
-    layers = [
-        module
-        for name, module in result.named_modules()
-        if type(module) in KNOWN and module not in inner and (not filter or filter(name, module))
-    ]
+    attention = [m for m in result.modules() if isinstance(m, nn.MultiheadAttention)]
+    inner = {part for m in attention for child in m.children() for part in child.modules()}
+    layers = set()
+    for name, module in result.named_modules():
+        if module in inner:
+            continue
+        if (reason := obstacle(name, module, filter)) is None:
+            layers.add(module)
+        elif reason == FILTERED:
+            vars(module)[_LEFT_OUT] = True
     if not layers:
         raise InputError("noise_aware found no layer that could go on devices. Check the filter.")
-    for layer in layers:
-        layer.register_forward_pre_hook(errors.before)
-        layer.register_forward_hook(errors.after, always_call=True)
+    for module in result.modules():
+        has_forward = type(module).forward is not nn.Module.forward
+        if has_forward and not layers.isdisjoint(module.modules()):
+            vars(module)["forward"] = _Forward(module, errors, module in layers)
     return result.train()
 
 
 def trained_against(model: nn.Module) -> DeviceModel | None:
     """Returns the device that `noise_aware` was given for this model."""
-    owners = (
-        getattr(h, "__self__", None) for m in model.modules() for h in m._forward_hooks.values()
-    )
-    return next((owner.device for owner in owners if isinstance(owner, _Errors)), None)
+    for module in model.modules():
+        if isinstance(forward := vars(module).get("forward"), _Forward):
+            return forward.errors.device
+        for hook in filter(_is_ours, module._forward_hooks.values()):
+            return hook.__self__.device  # type: ignore[attr-defined]
+    return None
+
+
+def remembered_filter(model: nn.Module) -> Filter | None:
+    """Returns a filter that leaves out the layers which that of `noise_aware` left out, if any."""
+    names = {name for name, module in model.named_modules() if _LEFT_OUT in vars(module)}
+    return (lambda name, _: name not in names) if names else None
 
 
 def without_errors(model: nn.Module) -> nn.Module:
     """Removes what `noise_aware` has added, in place."""
-    for hooks in (h for m in model.modules() for h in (m._forward_pre_hooks, m._forward_hooks)):
-        for key in [
-            k for k, hook in hooks.items() if isinstance(getattr(hook, "__self__", None), _Errors)
-        ]:
-            del hooks[key]
+    for module in model.modules():
+        vars(module).pop(_LEFT_OUT, None)
+        if isinstance(forward := vars(module).get("forward"), _Forward):
+            del module.forward
+            if forward.own:
+                module.forward = forward.own
+        for hooks in (module._forward_pre_hooks, module._forward_hooks):
+            for key in [key for key, hook in hooks.items() if _is_ours(hook)]:
+                del hooks[key]
     return model
 
 
-class _Anew(Draws):
-    """Draws from torch's generator, so that seeds and checkpointing work as they do for dropout."""
+def _is_ours(hook: Any) -> bool:
+    return isinstance(getattr(hook, "__self__", None), _Errors)
 
-    def normal(self, name: str | int | None = None) -> Tensor:
-        return torch.randn_like(self._index)
 
-    def uniform(self, name: str | int | None = None) -> Tensor:
-        return torch.rand_like(self._index)
+class _Forward:
+    """Stands in for the forward of a layer that meets errors, or of a module that holds some.
 
-    def factor(self, spread: float, name: str | int | None = None) -> Tensor:
-        return super().factor(spread, name) if spread else self._index.new_ones(())
+    Hooks would not do: torch runs none after a KeyboardInterrupt, so the errors would stay.
+    """
+
+    def __init__(self, module: nn.Module, errors: "_Errors", is_layer: bool) -> None:
+        self.module, self.errors, self.is_layer = module, errors, is_layer
+        self.own = vars(module).get("forward")  # one that the user had set on the instance
+
+    @property
+    def __wrapped__(self) -> Any:
+        """The forward itself, by which `inspect.signature` finds its arguments."""
+        return self.own or MethodType(type(self.module).forward, self.module)
+
+    @property
+    def __code__(self) -> Any:
+        """That of the forward itself, which `torch.export` asks for."""
+        return self.__wrapped__.__code__
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        module, errors = self.module, self.errors
+        forward = self.own or partial(type(module).forward, module)
+        if not module.training:
+            return forward(*args, **kwargs)
+        outermost = errors.chip is None
+        try:
+            if outermost:
+                errors.chip = {}
+            if self.is_layer:
+                errors.put_on(module)
+            return forward(*args, **kwargs)
+        finally:
+            if outermost:
+                errors.chip = None
+            if self.is_layer:
+                errors.take_off(module)
 
 
 class _Errors:
-    """Hooks that replace each weight matrix by a copy with errors, during a layer's forward."""
+    """Replaces weight matrices by copies with errors. One call of a model meets one chip.
+
+    Activation checkpointing repeats a layer's call after that chip is gone, but with the generators
+    as they were. A weight's first use then draws the same error again. For any later use, the state
+    of the generators tells which draw to repeat.
+
+    Attributes:
+        chip: During a call, the error of each weight so far, by its id, and the state that drew it.
+        reuses: That state, by the digest of the state at a later use of the weight.
+    """
 
     def __init__(self, device: DeviceModel, reading: Reading, strength: float) -> None:
         self.device, self.reading, self.strength = device, reading, strength
+        self.chip: dict[int, tuple[Tensor, _Generators | None]] | None = None
+        self.reuses: OrderedDict[tuple[int, int], _Generators] = OrderedDict()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("device", "reading", "strength")}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        _Errors.__init__(self, **state)
 
     def before(self, layer: nn.Module, _: Any) -> None:
-        for owner, name, weight in _matrices(layer) if layer.training else ():
-            # The errors grow with the largest weight, and the gradient knows that.
-            largest = weight.abs().max()
-            share = (weight / largest).detach().nan_to_num()
-            vars(owner)[name] = weight + self.strength * largest * (self._seen(share) - share)
+        """With `after`, the hooks that a model holds if release 0.2 pickled it whole."""
+        self.chip = {}
+        if layer.training:
+            self.put_on(layer)
 
     def after(self, layer: nn.Module, *_: Any) -> None:
+        self.take_off(layer)
+
+    @torch.compiler.disable
+    def put_on(self, layer: nn.Module) -> None:
+        for owner, name, weight in _matrices(layer):
+            # The query's, the key's and the value's part each get an array of their own.
+            arrays = weight.unflatten(0, (3 if name == "in_proj_weight" else 1, -1))
+            # The errors grow with the largest weight, and the gradient knows that.
+            largest = arrays.abs().amax(tuple(range(1, arrays.dim())), keepdim=True)
+            error = self._error(weight, (arrays.detach() / largest.detach()).nan_to_num())
+            vars(owner)[name] = weight + (self.strength * largest * error).flatten(0, 1)
+
+    @torch.compiler.disable
+    def take_off(self, layer: nn.Module) -> None:
         for owner, name, _weight in _matrices(layer):
             vars(owner).pop(name, None)
         if isinstance(layer, nn.RNNBase):  # which keeps a list of the weights that it last used
             layer._init_flat_weights()
 
-    def _seen(self, weight: Tensor) -> Tensor:
-        """Returns weights of at most 1 as one read of a new chip finds them."""
-        model, age = self.device, self.reading.age
-        siemens = (model.g_max - model.g_min) / tight_headroom(model)
-        wanted = siemens * weight.flatten().float().expand(model.parallel, -1)
-        random = _Anew(0, like := wanted.expand(2, -1, -1))
-        traits = {
-            name: torch.as_tensor(t).to(like).expand_as(like)
-            for name, t in vars(model.draw(random)).items()
-        }
-        g = written(model, Devices(**traits), wanted, "low", random)
-        aged = model.aged(g, age, random) if age else g
-        factor = (
-            compensation(torch.sub(*g), torch.sub(*aged)) if self.reading.compensate_drift else 1
-        )
-        if model.reads_noisily:
-            aged = aged * (1 + model.read_deviation(g, age) * random.normal())
-        return (factor / siemens * torch.sub(*aged).mean(0)).view_as(weight).to(weight)
+    def _error(self, weight: Tensor, shares: Tensor) -> Tensor:
+        """Returns this chip's error of a weight, whose arrays hold these shares of their ranges."""
+        assert self.chip is not None
+        key, eager = id(weight), not transforming()
+        now = _Generators(weight) if eager else None
+        repeating = eager and torch._C._current_graph_task_id() >= 0
+        if now and repeating and (first := self.reuses.get((key, now.digest()))):
+            with first.restored():
+                self.chip[key] = self._drawn(shares), first
+        if key not in self.chip:
+            self.chip[key] = self._drawn(shares), now
+        elif now and (first := self.chip[key][1]):
+            self.reuses[key, now.digest()] = first
+            if len(self.reuses) > _MOST_REUSES:
+                self.reuses.popitem(last=False)
+            torch.rand((), device="cpu")  # so that no first use starts from the same state
+        return self.chip[key][0]
+
+    def _drawn(self, shares: Tensor) -> Tensor:
+        return torch.stack([on_new_chip(s, self.device, self.reading) - s for s in shares])
+
+
+class _Generators:
+    """The state of torch's generators, on the CPU and on a tensor's device."""
+
+    def __init__(self, like: Tensor) -> None:
+        self.like, self.cpu, self.others = like, torch.get_rng_state(), get_device_states(like)
+
+    def digest(self) -> int:
+        return hash(tuple(state.numpy().tobytes() for state in (self.cpu, *self.others[1])))
+
+    @contextmanager
+    def restored(self) -> Iterator[None]:
+        """Makes the block draw from this state, and leaves the generators as they were."""
+        before = _Generators(self.like)
+        try:
+            self._set()
+            yield
+        finally:
+            before._set()
+
+    def _set(self) -> None:
+        torch.set_rng_state(self.cpu)
+        if self.others[0]:
+            set_device_states(*self.others, device_type=self.like.device.type)
 
 
 def _matrices(layer: nn.Module) -> list[tuple[nn.Module, str, Tensor]]:
