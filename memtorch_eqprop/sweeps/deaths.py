@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import torch
 
+from memtorch_eqprop._files import NO_ROOM
 from memtorch_eqprop.runs.failures import _NO_MEMORY
 
 
@@ -32,7 +33,7 @@ def death_in(error: BaseException | None) -> Death | None:
     """Returns the lack of memory or disk space behind an error, or None if there is none."""
     while error is not None:
         number = error.errno if isinstance(error, OSError) else None
-        if number in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        if number in NO_ROOM:
             return Death(Cause.DISK)
         if number == errno.ENOMEM or _lacks_memory(error):
             return Death(Cause.MEMORY)

@@ -49,7 +49,7 @@ class Output:
         """Refuses at the start any of these files that could not be written at the end."""
         _check_folders(self._record.parent / "trials")
         if not self.recorded:  # or the search would read its own files as data
-            check_output(self._record, filter(Path.is_dir, self._inputs))
+            check_output(self._record, [given for given in self._inputs if given.is_dir()])
         for name in names:
             self._check(name)
         self._save()
@@ -66,7 +66,7 @@ class Output:
     def _check(self, name: str) -> None:
         path = self.folder / name
         _check_folders(path.parent)
-        check_output(path, filter(Path.is_file, self._inputs))
+        check_output(path, [given for given in self._inputs if given.is_file()])
         own = path.is_file() and _digest(self.read(name)) in self.digests.get(name, [])
         if os.path.lexists(path) and not own:
             why = (

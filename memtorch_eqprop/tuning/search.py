@@ -52,7 +52,8 @@ def search(space: Space, judge: Judge, lengths: Sequence[int], trials: int, seed
 
 def _distinct(space: Space, points: Sequence[Point], count: int) -> list[Point]:
     """Returns the first `count` points that differ from each other and from the recipe."""
-    chosen, seen = [], [space.settings({})]
+    chosen: list[Point] = []
+    seen = [space.settings({})]
     for point in points:
         if len(chosen) < count and (settings := space.settings(point)) not in seen:
             chosen.append(point)
