@@ -34,13 +34,15 @@ class PulseWatch:
         """Counts a step whose requests are in the layers' weights, and have not been sent yet."""
         if not self._waiting:
             return
-        rates = {p: group.get("lr") for group in optimizer.param_groups for p in group["params"]}
+        groups = optimizer.param_groups
+        # Some optimizers have no rate, and choose their own.
+        rates = {p: 1 if g.get("lr") is None else g["lr"] for g in groups for p in g["params"]}
         silent = []
         for layer, waiting in list(self._waiting.items()):
             weight, crossbar = layer.weight, layer.crossbar
             if weight not in rates or weight.grad is None or not weight.requires_grad:
                 continue
-            rate = 1.0 if rates[weight] is None else float(rates[weight])
+            rate = float(rates[weight])
             warming_up, waiting.rate = rate > waiting.rate, rate
             if warming_up or not rate or crossbar.memristor.ideal:
                 continue
