@@ -63,7 +63,8 @@ class ChannelData(OneBlockData):
         }
         taken = {*ignored, *chosen}
         others = [name for name in table.columns if name not in taken]
-        clocks = find_clocks(table, others, guess=not chosen) if len(table.columns) > 1 else {}
+        alone = len(table.columns) == 1 and "channels" not in self.layout
+        clocks = {} if alone else find_clocks(table, others, guess=not chosen)
         names = chosen or self._found(table, [name for name in others if name not in clocks])
         clocks = {name: kind for name, kind in clocks.items() if name not in names}
         self._report(table, names, clocks)
@@ -121,8 +122,12 @@ class ChannelData(OneBlockData):
                 f"{table.path} has no column of numbers but its times. Save one, or name one "
                 "with --data.channels."
             )
-        if len(names) < (count := self.layout.get("count", 0)) <= len(table.columns):
-            return list(table.columns)[-count:]  # that training took its times for a channel
+        if len(names) < self.layout.get("count", 0):
+            # That training left out a first column that rose, and took other times for channels.
+            columns = list(table.columns)
+            rises = not (np.diff(parse_numbers(table.columns[columns[0]])[0]) <= 0).any()
+            if len(columns) - rises == self.layout["count"]:
+                return columns[rises:]
         if not (trained := self.layout.get("channels")):
             return names
         found = match_columns(table, trained) if table.named else {}

@@ -18,7 +18,8 @@ _TIME = re.compile(
     rf"(time|zeit|uhrzeit|tiempo|elapsed|clock)( of day| elapsed)?{_UNIT}"
 )
 _MAYBE_TIME = re.compile(
-    rf"(t|ts|epoch|when|days?|sec(ond)?s?|ms|minutes?|hours?){_UNIT}|.*(time|date).*|created"
+    rf"(t|ts|epoch|when|created|days?|sec(ond)?s?|ms|minutes?|hours?){_UNIT}"
+    r"|.*(time|date).*|.* ([munμ]?s|min|h)"
 )
 _COUNTER = re.compile(r"index|idx|row|no|nr|number|#|sample|column 1")
 _MAYBE_COUNTER = re.compile(

@@ -8,7 +8,7 @@ from datetime import UTC, datetime
 from functools import partial
 
 import numpy as np
-from dateutil import parser
+from dateutil import parser  # type: ignore[import-untyped]
 
 from memtorch_eqprop.formats.tables.values import is_missing
 
@@ -64,7 +64,7 @@ def read_seconds(cells: Sequence[str]) -> list[np.ndarray]:
         return np.array([known[cell] for cell in cells])
 
     standard = attempt(datetime.fromisoformat)
-    if all(is_missing(cells[place]) for place in np.flatnonzero(np.isnan(standard))):
+    if all(is_missing(cells[place]) for place in np.flatnonzero(np.isnan(standard)).tolist()):
         return [standard]
     with warnings.catch_warnings(action="ignore"):  # about the names of time zones
         month_first, day_first = (attempt(partial(_parse, day_first=d)) for d in (False, True))

@@ -41,8 +41,8 @@ def find_clocks(table: Records, names: Iterable[str], guess: bool) -> dict[str, 
             clocks[name] = STEPS
     first = next((name for name in numbers if name not in clocks), None)
     if first and len(numbers.keys() - clocks.keys()) > guess and set(clocks.values()) <= {STEPS}:
-        leads = not clocks or not counters.names_quantity(first)
-        if leads and _is_even(numbers[first]):
+        measured = counters.names_quantity(first)
+        if not (measured and clocks) and _is_even(numbers[first], jitter=not measured):
             clocks[first] = TIMES
         elif guess and not clocks and not table.named and (np.diff(numbers[first]) > 0).all():
             raise InputError(
@@ -70,14 +70,18 @@ def _counts(name: str, values: np.ndarray, named: bool) -> bool:
     return indexed or bool((np.diff(values) == 1).mean() > 0.7)
 
 
-def _is_even(values: np.ndarray) -> bool:
-    """Returns whether most steps are equal, but for jitter and rounding, which are not smooth."""
+def _is_even(values: np.ndarray, jitter: bool = True) -> bool:
+    """Returns whether most steps are equal, but for rounding, and for jitter that is not smooth."""
     steps = np.diff(values)
     if len(steps) < 3 or not (usual := np.median(steps)):
         return False
     errors = steps / usual - 1
     if (np.abs(errors) < 1e-6).mean() > 0.7 and (errors > -1.5).mean() > 0.95:
         return True
+    if len(np.unique(errors.round(6))) == 2 and np.abs(errors).max() < UNEVEN - 1 + 1e-6:
+        return True
+    if not jitter:
+        return False
     near = errors[np.abs(errors) < 0.1]
     if len(near) <= 0.9 * len(errors):
         return False

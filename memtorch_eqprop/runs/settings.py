@@ -199,7 +199,7 @@ def _same_file(first: Any, second: Any) -> bool:
 def _flagged_path(flags: list[str]) -> str | None:
     parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
     parser.add_argument("--data.path", dest="path", nargs="?")
-    return parser.parse_known_args(flags)[0].path  # type: ignore[no-any-return]
+    return parser.parse_known_args(flags)[0].path
 
 
 def _beside(source: str, value: Any) -> Any:

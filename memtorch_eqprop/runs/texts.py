@@ -81,7 +81,7 @@ def read_config(path: Path) -> dict[str, Any]:
             return name[1] if name and not node.value else None
         return node.value
 
-    def respell(group: dict[str, Any], node: yaml.Node, prefix: str) -> None:
+    def respell(group: dict[str, Any], node: Any, prefix: str) -> None:
         for name, own in ((name.value, own) for name, own in node.value):
             key = f"{prefix}{name}"
             if key in _TEXTS and name in group:

@@ -18,13 +18,14 @@ from memtorch_eqprop.drawing.generators import forecasts
 from memtorch_eqprop.networks import Reservoir
 from memtorch_eqprop.ops.precision import moved
 from memtorch_eqprop.tasks.generator import GeneratorTask
+from memtorch_eqprop.tasks.later_files import ReadsAlike
 
 SETTLING = 100  # steps that only drive the network, or a tenth of a short series
 TRENDING = 0.25  # the rise over the training part, in deviations, from which a channel has a trend
 RECENT = 4  # the steps whose mean is the level of such a channel
 
 
-class Forecaster(GeneratorTask):
+class Forecaster(ReadsAlike, GeneratorTask):
     """A reservoir that reads a series step by step, and gives its value some steps ahead.
 
     It learns on the first part of a `SeriesData`. The later parts only drive it. Where the last
@@ -89,7 +90,8 @@ class Forecaster(GeneratorTask):
         self.report_idle(Forecaster)
         self.register_buffer("scaling", torch.zeros(4, outputs, dtype=torch.int64))
         self.register_buffer("trend", torch.zeros(2, outputs, dtype=torch.int64))
-        self.register_load_state_dict_pre_hook(_without_trend)
+        self.register_state_dict_post_hook(_drop_trend)
+        self.register_load_state_dict_pre_hook(_supply_trend)
         self.register_buffer("start", self.rule.network.state.clone())
 
     def forward(self, values: Tensor, network: Reservoir | None = None) -> Tensor:
@@ -191,6 +193,14 @@ class Forecaster(GeneratorTask):
         write_csv(folder / "forecast.csv", rows)
         return folder / "forecast.csv"
 
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        # The sizes are checked against the task's own state, which may not hold `trend` yet.
+        state = checkpoint["state_dict"]
+        trend = state.pop("trend", None)
+        super().on_load_checkpoint(checkpoint)
+        if trend is not None:
+            state["trend"] = trend
+
     def figures(self) -> dict[str, Figure]:
         return super().figures() | {"forecast": forecasts(*self.shown, self.horizon)}
 
@@ -207,7 +217,12 @@ def _recent_level(values: Tensor, slope: Tensor) -> Tensor:
     return earlier.unfold(0, RECENT, 1).mean(2) + line
 
 
-def _without_trend(task: Forecaster, state: dict[str, Tensor], prefix: str, *_: Any) -> None:
-    """Lets a state that holds no trend load as one whose channels have none."""
+def _drop_trend(task: Forecaster, state: dict[str, Tensor], prefix: str, *_: Any) -> None:
+    """Leaves `trend` out of a state in which no channel has one."""
+    if not task.trend.any():
+        del state[f"{prefix}trend"]
+
+
+def _supply_trend(task: Forecaster, state: dict[str, Tensor], prefix: str, *_: Any) -> None:
     if f"{prefix}scaling" in state:
         state.setdefault(f"{prefix}trend", torch.zeros_like(task.trend))

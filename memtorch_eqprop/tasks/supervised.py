@@ -22,6 +22,7 @@ from memtorch_eqprop.networks.base import EnergyNetwork, per_layer
 from memtorch_eqprop.networks.custom import build_network, parameter_groups
 from memtorch_eqprop.nn.module import MemristiveModule
 from memtorch_eqprop.tasks import batches
+from memtorch_eqprop.tasks.later_files import ReadsAlike
 from memtorch_eqprop.tasks.rates import Schedule
 from memtorch_eqprop.tasks.task import SPLITS, Task, each
 
@@ -34,7 +35,7 @@ def dense_network(
     return build_network(network, sizes, **options)
 
 
-class SupervisedTask(Task):
+class SupervisedTask(ReadsAlike, Task):
     """The base of the tasks that learn labels by equilibrium propagation.
 
     A subclass calls `assemble`. A batch is (inputs, labels), or a block of many minibatches from

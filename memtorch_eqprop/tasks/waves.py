@@ -19,13 +19,14 @@ from memtorch_eqprop.networks import Reservoir
 from memtorch_eqprop.signals.periodic import PeriodicScore, score_periods
 from memtorch_eqprop.tasks import batches
 from memtorch_eqprop.tasks.generator import GeneratorTask
+from memtorch_eqprop.tasks.later_files import ReadsAlike
 
 PERIODS = 4  # how many an epoch trains on, when the signal comes from a DataLoader
 FREE_PERIODS = {"val": 2, "test": 5}
 SETTLING_PERIODS = 2  # the periods after a switch that are drawn but not scored
 
 
-class WaveGenerator(GeneratorTask):
+class WaveGenerator(ReadsAlike, GeneratorTask):
     """A reservoir that learns to produce a signal by itself, or one for each of its inputs.
 
     It takes one batch with a period of the signal, of shape (steps, outputs), or of shape

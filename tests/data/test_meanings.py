@@ -11,6 +11,7 @@ import torch
 from helpers import save_columns as save
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from lightning import Trainer
 
 from memtorch_eqprop import InputError
 from memtorch_eqprop.data import TableData
@@ -136,6 +137,17 @@ def test_labels_keep_their_meaning_in_a_later_file(tmp_path, old, new, meant):
     read = later(data, path, "test")
     assert read._targets.tolist() == read._inputs[:, : len(old)].argmax(1).tolist() == meant
     assert (read._inputs[:, : len(old)].sum(1) > 0).all()
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_trained_task_has_a_new_data_module_read_as_its_own_did(tmp_path):
+    data = trained(tmp_path / "a.csv", {"x": NOISE, "y": ["a", "b", "c"] * 40})
+    task, trainer = TablePredictor(1, 3, hidden=(4,)), Trainer(max_epochs=1, barebones=True)
+    trainer.fit(task, data)
+    new = TableData(save(tmp_path / "b.csv", {"x": NOISE + 0.00001, "y": ["c", "b"] * 60}))
+    trainer.test(task, new, verbose=False)
+    assert task.tested[0][1].tolist() == [2, 1] * 60
+    torch.testing.assert_close(new._inputs, data._inputs, atol=1e-3, rtol=0)
 
 
 def test_one_column_does_not_stand_for_two(tmp_path):

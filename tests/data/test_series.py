@@ -7,9 +7,11 @@ import pytest
 from helpers import save_columns as save
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from lightning import Trainer
 
 from memtorch_eqprop import InputError
 from memtorch_eqprop.data import SeriesData, WaveData
+from memtorch_eqprop.tasks import Forecaster
 
 N = np.arange(100)
 A, B = np.sin(N / 7).round(4), np.cos(N / 3).round(4)
@@ -116,6 +118,24 @@ def test_channels_without_their_names(tmp_path, state):
 def test_a_checkpoint_that_took_the_time_for_a_channel_gets_it_again(tmp_path):
     assert values(tmp_path, {"": N, "time": N / 8, "a": A}, {"count": 2})[0] == (N / 8).tolist()
     assert values(tmp_path, {"time": N // 2, "a": A}, {"count": 2})[0] == (N // 2).tolist()
+
+
+def test_a_steep_and_noisy_quantity_is_no_time(tmp_path):
+    pressure = 100 * N + np.random.default_rng(0).normal(size=100)
+    assert values(tmp_path, {"pressure": pressure, "b": B})[0] == pressure.tolist()
+    assert values(tmp_path, {"t": (N / 3).round(1), "b": B}, header=False) == [B.tolist()]
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_trained_task_has_a_new_data_module_read_as_its_own_did(tmp_path):
+    first = SeriesData(save(tmp_path / "a.csv", {"a": A, "b": B}))
+    swapped = save(tmp_path / "b.csv", {"b": B, "a": A})
+    task, trainer = Forecaster(2, units=10), Trainer(max_epochs=1, barebones=True)
+    trainer.fit(task, first)
+    trainer.save_checkpoint(tmp_path / "a.ckpt")
+    loaded = Forecaster.load_from_checkpoint(tmp_path / "a.ckpt", weights_only=True)
+    for model in (task, loaded):
+        assert trainer.predict(model, SeriesData(swapped))[0].equal(task(first.block.values))
 
 
 def test_a_periodic_signal_is_matched_by_name_too(tmp_path):
