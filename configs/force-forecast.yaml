@@ -5,8 +5,8 @@ trainer:
 model:
   memristor: feox-fine
   rule: force
-  gain: 2.0
+  gain: 1.6
   step_size: 0.21
   input_scale: 1.5
-  alpha: 0.16
+  alpha: 0.5
   amplitude: 0.32
