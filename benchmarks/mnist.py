@@ -13,7 +13,7 @@ import torch
 from benchmarks import eager_hopfield, ebl
 from benchmarks.commands import PROGRAM
 from benchmarks.race import Contender, race
-from memtorch_eqprop.crossbar.programming import SCHEMES
+from memtorch_eqprop.crossbar.programming.factory import SCHEMES
 from memtorch_eqprop.data.locations import data_root
 from memtorch_eqprop.data.mnist import load_mnist
 from memtorch_eqprop.ops.library import VARIABLE

@@ -17,7 +17,7 @@ from torch import nn
 from benchmarks.race import Contender, on_one_thread, race
 from benchmarks.search import lowest
 from memtorch_eqprop import MemristiveLinear, Memristor, in_situ
-from memtorch_eqprop.crossbar.programming import as_programming
+from memtorch_eqprop.crossbar.programming.factory import as_programming
 from memtorch_eqprop.data.locations import data_root
 from memtorch_eqprop.data.mnist import load_mnist
 

@@ -2,6 +2,7 @@
 
 import torch
 
+from memtorch_eqprop._classes import keep_released_paths
 from memtorch_eqprop._errors import InputError
 from memtorch_eqprop.crossbar import Programming, Reading, UpdateScheme, export, usage
 from memtorch_eqprop.devices import DeviceModel, Memristor
@@ -17,10 +18,19 @@ from memtorch_eqprop.nn import (
     in_situ,
     noise_aware,
 )
+from memtorch_eqprop.ops.library import reference_only
+
+keep_released_paths()
 
 # Lightning's save_hyperparameters puts these in checkpoints, which load with weights_only=True.
 # Each device model registers itself.
-torch.serialization.add_safe_globals([Programming, Reading, Solver])
+torch.serialization.add_safe_globals(
+    [
+        *(Programming, Reading, Solver),
+        (Programming, "memtorch_eqprop.crossbar.programming.Programming"),
+        (Reading, "memtorch_eqprop.crossbar.reading.Reading"),
+    ]
+)
 
 __all__ = [
     "DeviceModel",
@@ -43,5 +53,6 @@ __all__ = [
     "export",
     "in_situ",
     "noise_aware",
+    "reference_only",
     "usage",
 ]

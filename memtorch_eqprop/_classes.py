@@ -12,13 +12,38 @@ from typing import Any
 
 from memtorch_eqprop._errors import InputError
 
+# The modules of public or pickled classes that have moved since a release.
+_RELEASED_AS = {
+    f"memtorch_eqprop.{new}": f"memtorch_eqprop.{old}"
+    for old, new in {
+        "crossbar.scheme": "crossbar.programming.base",
+        "crossbar.controller": "crossbar.programming.controller",
+        "crossbar.trains": "crossbar.programming.pulse_trains",
+        "crossbar.transfer": "crossbar.programming.tiki_taka",
+        "crossbar.write": "crossbar.programming.write",
+        "crossbar.sensing": "crossbar.reading.path",
+        "crossbar.prices": "crossbar.cost.prices",
+        "crossbar.report": "crossbar.cost.usage",
+        "crossbar.ledger": "crossbar.gradient_products",
+    }.items()
+}
+
 
 def is_built_in(kind: type) -> bool:
     return kind.__module__.startswith("memtorch_eqprop.")
 
 
 def path_of(kind: type) -> str:
-    return f"{kind.__module__}.{kind.__name__}"
+    """Returns the path under which a class is stored, which stays when its module moves."""
+    return f"{_RELEASED_AS.get(kind.__module__, kind.__module__)}.{kind.__name__}"
+
+
+def keep_released_paths() -> None:
+    """Lets each module that has moved be imported, and unpickled, under its old name."""
+    for new, old in _RELEASED_AS.items():
+        package, _, name = old.rpartition(".")
+        module = sys.modules.setdefault(old, importlib.import_module(new))
+        setattr(sys.modules[package], name, module)
 
 
 def is_reference(value: Any) -> bool:

@@ -7,13 +7,11 @@ import os
 import subprocess
 import sys
 from pathlib import Path
-from unittest import mock
 
 import numpy as np
 import pytest
 import torch
 
-from memtorch_eqprop.ops import library
 from memtorch_eqprop.ops.library import KERNELS
 
 needs_kernels = pytest.mark.skipif(KERNELS.name == "reference", reason=KERNELS.reason)
@@ -54,11 +52,6 @@ def assert_same_state(a, b):
 def step_of(crossbar):
     """The weight of one pulse on one nominal device."""
     return crossbar.max_weight / (crossbar.memristor.levels - 1)
-
-
-def on_the_reference():
-    """A context in which no op runs natively."""
-    return mock.patch.object(library, "KERNELS", library.Kernels("reference", "a test"))
 
 
 @contextlib.contextmanager

@@ -1,4 +1,4 @@
-// The update schemes that take outer products. crossbar/trains.py and transfer.py define them.
+// The update schemes that take outer products. crossbar/programming defines them.
 #pragma once
 
 #include "cpu/trains.h"

@@ -1,4 +1,4 @@
-// Outer products sent as coinciding pulse trains. crossbar/trains.py defines them.
+// Outer products sent as coinciding pulse trains. pulse_trains.py defines them.
 #pragma once
 
 #include "cpu/crossbar.h"
@@ -11,11 +11,11 @@ struct Products {
   int64_t terms, groups;
 };
 
-// Which devices of a pair a coincidence moves, in the order of SIDES in crossbar/trains.py.
+// Which devices of a pair a coincidence moves, in the order of SIDES in pulse_trains.py.
 enum class Sides { kOne, kBoth, kPositive, kRising };
 
 // The largest magnitude of any term's elements, or infinity if one is not finite. It is more for
-// a write of very many terms, as `Pace.size_of` in crossbar/pace.py defines.
+// a write of very many terms, as `Pace.size_of` in pace.py defines.
 double size_of(const Crossbar& crossbar, const Products& products, double most_terms);
 
 // Sends finite products, of which `step` is worth one coincidence, and that `burst` pulses.

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from memtorch_eqprop.assessment.study import Case
 from memtorch_eqprop.crossbar import Reading
-from memtorch_eqprop.crossbar.programming import SCHEMES
+from memtorch_eqprop.crossbar.programming.factory import SCHEMES
 from memtorch_eqprop.devices import DeviceModel, Memristor
 from memtorch_eqprop.devices.memristor import PARTIAL_SPREADS
 from memtorch_eqprop.devices.presets import CATALOGUE

@@ -5,7 +5,7 @@ from typing import Any
 
 from memtorch_eqprop.assessment.cases import HELP, MANY_LEVELS
 from memtorch_eqprop.assessment.verdict import Verdict, in_units
-from memtorch_eqprop.crossbar.cost import LEFT_OUT
+from memtorch_eqprop.crossbar.cost.model import LEFT_OUT
 from memtorch_eqprop.devices import DeviceModel
 from memtorch_eqprop.devices.memristor import PARTIAL_SPREADS
 from memtorch_eqprop.devices.presets import CATALOGUE

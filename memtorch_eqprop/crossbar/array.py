@@ -10,30 +10,42 @@ import torch
 from torch import Tensor, nn
 
 from memtorch_eqprop._errors import InputError, check_number
-from memtorch_eqprop.crossbar import bank, cautions, dispatch, placement, stored, tally, writing
+from memtorch_eqprop.crossbar import bank, cautions, placement, serialization
 from memtorch_eqprop.crossbar.casting import buffer_cast, conductance_dtype
-from memtorch_eqprop.crossbar.controller import Controller
-from memtorch_eqprop.crossbar.ledger import Ledger, refusal
-from memtorch_eqprop.crossbar.programming import Programming, as_programming, pulse_settings
-from memtorch_eqprop.crossbar.reading import Reading, as_reading
-from memtorch_eqprop.crossbar.scheme import UpdateScheme
-from memtorch_eqprop.crossbar.sensing import Sensor
+from memtorch_eqprop.crossbar.cost import counters
+from memtorch_eqprop.crossbar.gradient_products import Ledger, refusal
+from memtorch_eqprop.crossbar.programming import requests
+from memtorch_eqprop.crossbar.programming.base import UpdateScheme
+from memtorch_eqprop.crossbar.programming.controller import Controller
+from memtorch_eqprop.crossbar.programming.factory import Programming, as_programming, pulse_settings
+from memtorch_eqprop.crossbar.reading.path import Sensor
+from memtorch_eqprop.crossbar.reading.settings import Reading, as_reading
 from memtorch_eqprop.devices.model import DeviceModel, Devices, draw_pairs
 from memtorch_eqprop.devices.sources import as_memristor
 from memtorch_eqprop.ops import crossbar as native
+from memtorch_eqprop.ops import features
 from memtorch_eqprop.ops.arrays import as_tensor, takes_arrays
+from memtorch_eqprop.ops.kernels import Kernel, has_kernel
 from memtorch_eqprop.ops.precision import float64_home
 from memtorch_eqprop.ops.random import fork, new_seed
 from memtorch_eqprop.ops.reading import refuse_if_averaged
 from memtorch_eqprop.ops.settings import MAX_PAIRS, Count, CrossbarState, Matrix, Products
-from memtorch_eqprop.ops.transforms import transforming
+from memtorch_eqprop.ops.torch_internals import transforming
 from memtorch_eqprop.ops.waiting import advance, if_true, known, postponing
 
 SETTINGS = ("memristor", "programming", "reading", "max_weight")
 LEAST_RANGE = 1e-12  # the smallest max_weight
 _USUAL = Programming()
+_READ = Kernel(
+    "reading",
+    features.ANY_READS | {features.TRAINS, features.MASK, features.SYMMETRY, features.GROUPS},
+)
+_FOLLOW = Kernel(
+    "programming", features.DEVICE | features.SCHEME | features.ANY_READS | {features.GROUPS}
+)
 
 
+@has_kernel
 class Crossbar(nn.Module):
     """Weights held as `gain * (g_pos - g_neg)`, which change only by pulses.
 
@@ -170,7 +182,7 @@ class Crossbar(nn.Module):
                 )
             self._adopt(self.programming)
             self.scheme.setup(self)
-        elif not stored.holds_alike(self.memristor, before["memristor"]):
+        elif not serialization.holds_alike(self.memristor, before["memristor"]):
             warnings.warn(
                 "The conductances do not suit the new memristor, so the weights are written to it "
                 "by program-and-verify. Call layer.refresh() to see them in layer.weight.",
@@ -221,7 +233,7 @@ class Crossbar(nn.Module):
     def gain(self) -> float:
         """Weight per siemens: the feedback resistance of the amplifier, in ohms."""
         m = self.memristor
-        return stored.gain_of(m.g_min, m.g_max, self.max_weight / m.parallel)
+        return serialization.gain_of(m.g_min, m.g_max, self.max_weight / m.parallel)
 
     @property
     def distorts(self) -> bool:
@@ -243,6 +255,20 @@ class Crossbar(nn.Module):
         """Whether its scheme needs each request as a sum of outer products."""
         return self.scheme.takes_products and not self.memristor.ideal
 
+    def features(self) -> set[str]:
+        """Returns what a kernel must support to stand in for it, apart from its settings."""
+        model = self.memristor
+        used = {
+            features.TRAINS: self.takes_products,
+            features.MASK: self.mask is not None,
+            features.SYMMETRY: self.symmetric,
+            features.GROUPS: self.groups > 1,
+            features.NOISE: model.read_noise,
+            features.UNEVEN_NOISE: model.defines("read_deviation"),
+            features.DRIFT: self.reading.age and model.drifts,
+        }
+        return {name for name, applies in used.items() if applies}
+
     def weight(self) -> Tensor:
         """Returns the weights that the conductances hold: `gain * (g_pos - g_neg)`."""
         return (self.g_pos - self.g_neg).mul_(self.gain)
@@ -259,7 +285,7 @@ class Crossbar(nn.Module):
         g_pos, g_neg = self.g_pos, self.g_neg
         plain = parameter.is_cpu and parameter.shape == g_pos.shape and not transforming()
         plain = plain and parameter.is_contiguous() and not self.distorts
-        if not (plain and dispatch.fuses("reading", [self], parameter, g_pos)):
+        if not (plain and _READ.serves([self], parameter, g_pos)):
             return self.sensed(), False
         refuse_if_averaged(self.seed)
         return native.read(g_pos, g_neg, self.gain, parameter)
@@ -289,7 +315,7 @@ class Crossbar(nn.Module):
             if (found := self.ledger.explain(request, rounding)) is None:
                 raise refusal(self.scheme, "this change of the weights")
             change = found
-        writing.write_products(self, change)
+        requests.write_products(self, change)
         self.wrote(1)
         self._mirror(self.g_pos, self.g_neg)
 
@@ -305,7 +331,7 @@ class Crossbar(nn.Module):
         scheme.wrote(count)
         if not scheme.takes_products:
             accesses = round(count * size * scheme.digital_values(size))
-            tally.add_each(self, {Count.OPERATIONS: count * size, Count.ACCESSES: accesses})
+            counters.add_each(self, {Count.OPERATIONS: count * size, Count.ACCESSES: accesses})
 
     def follow(self, weight: Tensor) -> None:
         """Requests any change in `weight` since `show`, then sets it to what the devices hold."""
@@ -316,11 +342,11 @@ class Crossbar(nn.Module):
             plain
             and weight.is_contiguous()
             and weight.is_cpu
-            and dispatch.fuses("programming", parts, weight, baseline)
+            and _FOLLOW.serves(parts, weight, baseline)
         ):
             writes = native.follow(self.state(), weight, baseline)
             if writes < 0:
-                raise InputError(writing.NOT_FINITE)
+                raise InputError(requests.NOT_FINITE)
             self.wrote(writes)
         elif postponing(weight) or not torch.equal(weight, baseline):
             try:
@@ -436,7 +462,7 @@ class Crossbar(nn.Module):
             )
         values = values.detach().to(self.g_pos)
         finite = values.sum().isfinite()  # one quick pass: the sum keeps any NaN or infinity
-        if_true(~finite, writing.refuse_not_finite)
+        if_true(~finite, requests.refuse_not_finite)
         values = values.where(finite, 0) if postponing(values) else values
         return values.contiguous()
 
@@ -455,7 +481,7 @@ class Crossbar(nn.Module):
         return weight
 
     def _write(self, scheme: Any, request: Tensor) -> None:
-        writing.write_matrix(self, scheme, request)
+        requests.write_matrix(self, scheme, request)
         self.wrote(1, scheme)
         self._mirror(self.g_pos, self.g_neg)
 
@@ -486,11 +512,11 @@ class Crossbar(nn.Module):
         """Returns the device, weight range and tally that go with the conductances, as bytes."""
         refuse_if_averaged(self.seed)
         ranges = self.sensor.calibrated if any(self.sensor.calibrated) else None
-        return stored.encode(self, ranges)
+        return serialization.encode(self, ranges)
 
     def set_extra_state(self, state: Any) -> None:
         """Loads what `get_extra_state` returned. Weights from another device are written anew."""
-        stored.restore(self, state)
+        serialization.restore(self, state)
 
     def set_ranges(self, input: float | None, output: float | None) -> None:
         """Gives its converters calibrated ranges, or with None drops them.
@@ -500,8 +526,15 @@ class Crossbar(nn.Module):
         vars(self)["reading"] = self.sensor.calibrate(self.reading, (input, output))
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
-        stored.adapt_parts(state, prefix, self)
+        serialization.adapt_parts(state, prefix, self)
         super()._load_from_state_dict(state, prefix, *rest)
 
     def extra_repr(self) -> str:
         return f"max_weight={self.max_weight:.3g}"
+
+
+def parts_of(model: nn.Module) -> list[object]:
+    """Returns all that a kernel stands in for if it reads and programs a model by itself."""
+    modules = [m for m in model.modules() if type(m) is not nn.ModuleList]
+    crossbars = [m for m in modules if isinstance(m, Crossbar)]
+    return [*modules, *(part for c in crossbars for part in (c.memristor, c.reading))]

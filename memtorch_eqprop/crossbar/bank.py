@@ -4,8 +4,10 @@ import torch
 from torch import Tensor, nn
 
 from memtorch_eqprop.devices.model import Devices
+from memtorch_eqprop.ops.kernels import has_kernel
 
 
+@has_kernel
 class Bank(nn.Module):
     """Holds each parallel device. The crossbar's conductances and pulse counts are their sums.
 

@@ -16,7 +16,6 @@ from torch.nn.utils.rnn import PackedSequence
 from torch.utils._pytree import tree_map
 
 from memtorch_eqprop._errors import InputError
-from memtorch_eqprop.crossbar import tally
 from memtorch_eqprop.crossbar.array import Crossbar
 from memtorch_eqprop.crossbar.batch_parts import (
     are_of_a_kind,
@@ -29,6 +28,7 @@ from memtorch_eqprop.crossbar.batch_parts import (
     may_be_labels,
     tensors_in,
 )
+from memtorch_eqprop.crossbar.cost import counters
 from memtorch_eqprop.ops.arrays import as_tensor
 
 MOST_STREAMED = 20_000  # batches from a source that has no length, and so may have no end
@@ -68,7 +68,7 @@ def uncounted(model: nn.Module) -> Iterator[None]:
     arrays = [module for module in model.modules() if isinstance(module, Crossbar)]
     meters = {meter: meter.clone() for c in arrays for meter in (c.reads, c.read_energy)}
     try:
-        with torch.no_grad(), tally.metering():
+        with torch.no_grad(), counters.metering():
             yield
     finally:
         for meter, value in meters.items():

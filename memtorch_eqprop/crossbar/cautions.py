@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from memtorch_eqprop._classes import is_built_in
-from memtorch_eqprop.crossbar.programming import Programming
-from memtorch_eqprop.crossbar.reading import Reading
-from memtorch_eqprop.crossbar.scheme import UpdateScheme
+from memtorch_eqprop.crossbar.programming.base import UpdateScheme
+from memtorch_eqprop.crossbar.programming.factory import Programming
+from memtorch_eqprop.crossbar.reading.settings import Reading
 from memtorch_eqprop.devices import DeviceModel, Memristor
 
 

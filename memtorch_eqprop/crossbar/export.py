@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from memtorch_eqprop._errors import InputError
 from memtorch_eqprop._files import as_cell, replacing, write_text
 from memtorch_eqprop.crossbar.array import Crossbar
-from memtorch_eqprop.crossbar.report import crossbars
+from memtorch_eqprop.crossbar.cost.usage import crossbars
 
 FORMAT = 1
 _COLUMNS = ("g_pos", "g_neg", "pulses_pos", "pulses_neg")

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from memtorch_eqprop.devices.model import DeviceModel, Devices
+from memtorch_eqprop.ops import streams
 from memtorch_eqprop.ops.precision import float64_home
 from memtorch_eqprop.ops.random import Draws, fork
 
@@ -13,7 +14,6 @@ if TYPE_CHECKING:
     from memtorch_eqprop.crossbar.array import Crossbar
 
 _CHUNK = 1 << 16  # pairs placed at a time, which keeps the temporaries in the cache
-_ERRORS = 1 << 39  # the stream of a write's errors, beyond those of its bursts
 
 
 def written(
@@ -55,7 +55,7 @@ def place(crossbar: "Crossbar", weight: Tensor) -> None:
         return
 
     rest = getattr(crossbar.programming, "rest", "middle") if crossbar.paired else None
-    key = fork(int(crossbar.seed), int(crossbar.writes) + 1, _ERRORS)
+    key = fork(int(crossbar.seed), int(crossbar.writes) + 1, streams.WRITE_ERRORS)
     for first in range(0, size, _CHUNK):
         left = wanted[first : first + _CHUNK]
         for member in range(model.parallel):  # each takes its share of what the others have left

@@ -8,12 +8,13 @@ from torch import Tensor
 
 from memtorch_eqprop.crossbar.array import Crossbar
 from memtorch_eqprop.crossbar.placement import written
-from memtorch_eqprop.crossbar.programming import Programming
-from memtorch_eqprop.crossbar.reading import Reading
-from memtorch_eqprop.crossbar.sensing import compensation, read_variance
+from memtorch_eqprop.crossbar.programming.factory import Programming
+from memtorch_eqprop.crossbar.reading.path import compensation, read_variance
+from memtorch_eqprop.crossbar.reading.settings import Reading
 from memtorch_eqprop.devices import DeviceModel, Devices, Draws, Memristor
 from memtorch_eqprop.devices.model import READ_EFFECTS
-from memtorch_eqprop.ops.transforms import plain, transforming, untransformed
+from memtorch_eqprop.ops.torch_internals import transforming, untransformed
+from memtorch_eqprop.ops.transforms import plain
 
 AT_REST = Programming(rest="low")
 _SAMPLE = 16_384  # pairs, at least, of an array whose pulses are simulated

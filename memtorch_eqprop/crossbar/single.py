@@ -10,12 +10,13 @@ from torch import Tensor
 from memtorch_eqprop._errors import InputError
 from memtorch_eqprop.crossbar import cautions
 from memtorch_eqprop.crossbar.array import Crossbar
-from memtorch_eqprop.crossbar.programming import Programming, as_programming
-from memtorch_eqprop.crossbar.reading import Reading, as_reading
-from memtorch_eqprop.crossbar.scheme import UpdateScheme
-from memtorch_eqprop.crossbar.sensing import read_variance
-from memtorch_eqprop.crossbar.trains import PotentiateOnly, PulseTrains
+from memtorch_eqprop.crossbar.programming.base import UpdateScheme
+from memtorch_eqprop.crossbar.programming.factory import Programming, as_programming
+from memtorch_eqprop.crossbar.programming.pulse_trains import PotentiateOnly, PulseTrains
+from memtorch_eqprop.crossbar.reading.path import read_variance
+from memtorch_eqprop.crossbar.reading.settings import Reading, as_reading
 from memtorch_eqprop.devices import DeviceModel
+from memtorch_eqprop.ops.kernels import has_kernel
 from memtorch_eqprop.ops.reading import read_noise
 from memtorch_eqprop.ops.transforms import add_to
 
@@ -34,6 +35,7 @@ def range_of(model: DeviceModel) -> tuple[float, float]:
     return model.parallel * model.g_min, model.parallel * model.g_max
 
 
+@has_kernel
 class SingleCrossbar(Crossbar):
     """Each weight is the conductance `g_pos` itself, in siemens. `g_neg` stays zero.
 

@@ -1,6 +1,7 @@
 """The built-in device model. Its native form is in cpp_ext/common/device.h."""
 
 import dataclasses
+import functools
 import os
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -13,8 +14,10 @@ from torch import Tensor
 from memtorch_eqprop._errors import InputError, check_choice, check_number
 from memtorch_eqprop.devices.model import READ_EFFECTS, DeviceModel, Devices
 from memtorch_eqprop.devices.response import along_formula, along_table
+from memtorch_eqprop.ops.kernels import changed, has_kernel
 from memtorch_eqprop.ops.random import Draws
 from memtorch_eqprop.ops.settings import MAX_KNOTS
+from memtorch_eqprop.ops.streams import Trait
 
 # Each of these follows `spread` unless it is set. The ends of the range first follow range_spread.
 PARTIAL_SPREADS = ("range_spread", "g_min_spread", "g_max_spread", "step_spread")
@@ -23,8 +26,6 @@ _NOISES = ("cycle_noise", "range_noise")
 _FAULTS = ("stuck_low", "stuck_high")
 _SHAPES = ("nonlinearity_up", "nonlinearity_down", "curve_up", "curve_down", "asymmetry")
 _DRIVES = ("set_overdrive", "reset_overdrive", "step_width", "abrupt_reset")
-# The random streams of the traits. Stored crossbars depend on these numbers.
-_LOW, _HIGH, _STEP, _SET_THRESHOLD, _RESET_THRESHOLD, _STUCK = range(6)
 # What is stored of every device, in this order. A field that is not listed here is stored only
 # where it differs from its default, so that adding one changes no file and no sweep's trials.
 ALWAYS_STORED = """
@@ -34,6 +35,7 @@ ALWAYS_STORED = """
 """.split()  # noqa: SIM905
 
 
+@has_kernel
 @dataclass(frozen=True, kw_only=True)
 class Memristor(DeviceModel):
     """A kind of memristor and the pulses that drive it, in SI units.
@@ -202,6 +204,12 @@ class Memristor(DeviceModel):
                 steps = torch.where(direction == way, steps * factor, steps)
         return steps
 
+    @functools.lru_cache(256)  # noqa: B019 (a device model is small)
+    def features(self) -> frozenset[str]:
+        """Returns the settings that a kernel must support to stand in for this device."""
+        used = changed("memristor", self)
+        return used if self.half_selected() else used - {"memristor.half_select"}
+
     def half_selected(self) -> Self | None:
         safe = max(abs(self.set_voltage), abs(self.reset_voltage)) / 2 < self.read_limit
         certain = type(self) is Memristor and not self.threshold_spread
@@ -213,15 +221,19 @@ class Memristor(DeviceModel):
         It adds the traits `on_set` and `on_reset`: the signed steps that each kind of pulse causes.
         """
         d = super().draw(random)
-        d.low = self.g_min * random.factor(self.spread_of("g_min"), _LOW)
-        d.high = self.g_max * random.factor(self.spread_of("g_max"), _HIGH)
+        d.low = self.g_min * random.factor(self.spread_of("g_min"), Trait.LOW)
+        d.high = self.g_max * random.factor(self.spread_of("g_max"), Trait.HIGH)
         d.high = d.high.maximum(d.low + 0.1 * (self.g_max - self.g_min))
-        d.steps = (self.steps / random.factor(self.spread_of("step"), _STEP)).round().clamp(min=1)
+        d.steps = (
+            (self.steps / random.factor(self.spread_of("step"), Trait.STEP)).round().clamp(min=1)
+        )
         if self.stuck_low or self.stuck_high:
-            lot = random.uniform(_STUCK).double()
+            lot = random.uniform(Trait.STUCK).double()
             d.stuck = (lot >= 1 - self.stuck_high).double() - (lot < self.stuck_low).double()
-        set_at = self.set_threshold * random.factor(self.threshold_spread, _SET_THRESHOLD)
-        reset_at = self.reset_threshold * random.factor(self.threshold_spread, _RESET_THRESHOLD)
+        set_at = self.set_threshold * random.factor(self.threshold_spread, Trait.SET_THRESHOLD)
+        reset_at = self.reset_threshold * random.factor(
+            self.threshold_spread, Trait.RESET_THRESHOLD
+        )
         d.on_set = self.response(self.set_voltage, set_at, reset_at) * (d.stuck == 0)
         d.on_reset = self.response(self.reset_voltage, set_at, reset_at) * (d.stuck == 0)
         return d

@@ -20,10 +20,10 @@ from memtorch_eqprop._errors import InputError, check_number
 from memtorch_eqprop._files import write_text
 from memtorch_eqprop.ops.random import Draws
 from memtorch_eqprop.ops.reading import drifted
+from memtorch_eqprop.ops.streams import Trait
 
 FORMAT = 1
 READ_EFFECTS = ("read_noise", "drift", "drift_spread")  # which leave stored conductances valid
-_LIFE = 7  # the stream of each device's endurance, after those of Memristor's traits and of drift
 CONTINUOUS_STEPS = 1024  # a full pulse moves a continuous device by this share of its range
 
 
@@ -257,7 +257,7 @@ def draw_pairs(model: DeviceModel, key: int, pairs: Tensor) -> Devices:
     index = torch.stack([2 * pairs, 2 * pairs + 1])
     traits = vars(model.draw(random := Draws(key, index)))
     if model.endurance:
-        factor = (model.endurance_spread * random.normal(_LIFE)).exp()
+        factor = (model.endurance_spread * random.normal(Trait.LIFE)).exp()
         traits = {"life": (model.endurance * factor).floor()} | traits
     like = {"dtype": torch.float64, "device": index.device}
     return Devices(**{k: torch.as_tensor(t, **like).expand(index.shape) for k, t in traits.items()})  # type: ignore[arg-type]

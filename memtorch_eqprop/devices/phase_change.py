@@ -6,11 +6,13 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from memtorch_eqprop.devices.memristor import Memristor
+from memtorch_eqprop.ops.kernels import has_kernel
 from memtorch_eqprop.ops.random import Draws
 
 FIRST_READ, READ_TIME = 20.0, 250e-9  # seconds: after the write, and that one read takes
 
 
+@has_kernel
 @dataclass(frozen=True, kw_only=True)
 class PhaseChange(Memristor):
     """Phase-change memory whose write error, drift and read noise depend on the conductance.

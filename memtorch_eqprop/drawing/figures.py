@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, NullLocator
 from torch import Tensor, nn
 
-from memtorch_eqprop.crossbar.report import crossbars, survey
+from memtorch_eqprop.crossbar.cost.usage import crossbars, survey
 
 
 def by_epoch(curves: Mapping[str, Mapping[int, float]], label: str, scale: float = 1) -> Figure:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from memtorch_eqprop._errors import InputError, check_choice, check_number
-from memtorch_eqprop.crossbar import tally
+from memtorch_eqprop.crossbar.cost import counters
 from memtorch_eqprop.learning.contrasts import rises
 from memtorch_eqprop.learning.rule import Lesson, Rule
 from memtorch_eqprop.learning.training import train
@@ -18,12 +18,14 @@ from memtorch_eqprop.networks.base import EnergyNetwork, per_layer
 from memtorch_eqprop.networks.solver import MAX_STEPS
 from memtorch_eqprop.nn.module import MemristiveModule
 from memtorch_eqprop.ops.arrays import takes_arrays
+from memtorch_eqprop.ops.kernels import has_kernel
 from memtorch_eqprop.ops.random import new_seed, uniform
 from memtorch_eqprop.ops.waiting import advance, known
 
 Estimator = Literal["one-sided", "random-sign", "centred"]
 
 
+@has_kernel
 class EqProp(Rule):
     """Makes a network's relaxed output differentiable by nudging, not by backpropagation.
 
@@ -133,7 +135,7 @@ class EqProp(Rule):
 
     def count_requests(self, samples: int) -> None:
         for wiring in self.learning_wiring():
-            tally.count_contrasts(wiring, samples)
+            counters.count_contrasts(wiring, samples)
 
     @property
     def has_recurrent_kernel(self) -> bool:

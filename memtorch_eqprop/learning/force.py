@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from memtorch_eqprop._errors import InputError, check_number
-from memtorch_eqprop.crossbar import dispatch, tally
+from memtorch_eqprop.crossbar.array import parts_of
+from memtorch_eqprop.crossbar.cost import counters
 from memtorch_eqprop.networks import Reservoir
 from memtorch_eqprop.networks.base import check_batch
 from memtorch_eqprop.networks.reservoir import Activity
@@ -17,8 +18,12 @@ from memtorch_eqprop.nn import MemristiveLinear
 from memtorch_eqprop.nn.module import MemristiveModule
 from memtorch_eqprop.nn.settings import Configured, anything
 from memtorch_eqprop.ops.arrays import takes_arrays
+from memtorch_eqprop.ops.features import EXACT_ARRAYS
 from memtorch_eqprop.ops.force import regress
+from memtorch_eqprop.ops.kernels import Kernel
 from memtorch_eqprop.ops.random import new_seed
+
+_KERNEL = Kernel("least squares", EXACT_ARRAYS)
 
 
 class _LeastSquares(Configured):
@@ -79,11 +84,11 @@ class RecursiveLeastSquares(_LeastSquares):
         self._prepare(layer, features=features, target=target)
         features = check_batch("The features", features, layer.in_features).to(inverse)
         target = check_batch("The target", target, layer.out_features, len(features)).to(inverse)
-        fused = dispatch.fuses_model("least squares", layer, features, target, inverse)
+        fused = _KERNEL.serves(parts_of(layer), features, target, inverse)
         output, finite = regress(features, target, inverse, layer.crossbar, fused)
         self._finish(finite, layer)
-        tally.count_reads(layer.crossbar, len(features), learning=True)
-        tally.count_products(layer.crossbar, len(features))
+        counters.count_reads(layer.crossbar, len(features), learning=True)
+        counters.count_products(layer.crossbar, len(features))
         return output
 
 
@@ -179,7 +184,7 @@ class Force(_LeastSquares):
         self._finish(finite, *layers)
         writes = len(range(-int(self.clock) % self.every, len(target), self.every))
         for layer in layers:
-            tally.count_products(layer.crossbar, writes)
+            counters.count_products(layer.crossbar, writes)
         self.clock += len(target)
         network.state.copy_(activity.state)
         return activity

@@ -8,14 +8,17 @@ import torch
 from torch import Tensor
 
 from memtorch_eqprop._errors import InputError
-from memtorch_eqprop.crossbar import dispatch, tally
+from memtorch_eqprop.crossbar.array import parts_of
+from memtorch_eqprop.crossbar.cost import counters
 from memtorch_eqprop.learning.losses import Loss, squared_error
 from memtorch_eqprop.networks import ConvHopfieldNetwork, HopfieldNetwork, ResistiveNetwork
 from memtorch_eqprop.networks.base import check_batch
 from memtorch_eqprop.networks.recurrent import RecurrentNetwork
 from memtorch_eqprop.nn.module import MemristiveModule, naming
+from memtorch_eqprop.ops import features
 from memtorch_eqprop.ops.convolutional import contrast
 from memtorch_eqprop.ops.hopfield import train_eqprop
+from memtorch_eqprop.ops.kernels import Kernel
 from memtorch_eqprop.ops.recurrent import descend
 from memtorch_eqprop.ops.resistive import train_resistive
 from memtorch_eqprop.ops.settings import Form
@@ -42,39 +45,26 @@ def choose(
     network = rule.network
     layers = [m for m in network.modules() if isinstance(m, MemristiveModule)]
     own = [{(rates or {}).get(p, 0) * p.requires_grad for p in a.parameters()} for a in layers]
-    kernel = next((k for kind, k in _KERNELS.items() if isinstance(network, kind)), None)
-    resistive, recurrent = kernel is _resistive, kernel is _recurrent
-    kinds = {(type(a.crossbar.scheme), a.crossbar.takes_products) for a in layers}
-    obstacles = {
-        f"a {type(network).__name__} has no kernel": kernel is None,
-        "the kernels run plain SGD only": rates is None,
-        "the kernels take the squared error only": loss is not squared_error,
-        "several processes share each minibatch": shared,
-        "a weight and its bias learn at different rates": any(len(r) > 1 for r in own),
-        f"this {type(rule).__name__} has no kernel": recurrent and not rule.has_recurrent_kernel,
-        "the layers' update schemes are of different kinds": len(kinds) > 1,
-        "a resistive network's kernel has no read noise or Euler steps": resistive
-        and (network.solver.method == "euler" or any(a.crossbar.analog for a in layers)),
-        "two layers share their weights": len({a.crossbar for a in layers}) < len(layers),
-        "a layer has a mask, symmetry or a start state": not recurrent
-        and (
-            start is not None
-            or any(a.crossbar.mask is not None or a.crossbar.symmetric for a in layers)
-        ),
+    kernel, run = next((k for kind, k in _KERNELS.items() if isinstance(network, kind)), _NONE)
+    recurrent = run is _recurrent
+    uses = {
+        "optimizers other than plain SGD": rates is None,
+        "losses other than the squared error": loss is not squared_error,
+        "minibatches that several processes share": shared,
+        "different rates for a weight and its bias": any(len(r) > 1 for r in own),
+        f"this {type(rule).__name__}": recurrent and not rule.has_recurrent_kernel,
+        "schemes of different kinds": len(
+            {(type(a.crossbar.scheme), a.crossbar.takes_products) for a in layers}
+        )
+        > 1,
+        "layers that share their weights": len({a.crossbar for a in layers}) < len(layers),
+        "start states": start is not None,
     }
-    reason = next((text for text, applies in obstacles.items() if applies), None)
-    reason = reason or (
-        network._beyond_kernels(network.solver) if kernel is _convolutional else None
-    )
-    layered = kernel in (_layered, _resistive)
-    like = next(rule.parameters())
-    if not len(input) or not dispatch.fuses_model(
-        "training", rule, like, unless=reason, layered=layered
-    ):
+    like, parts = next(rule.parameters()), [*parts_of(rule), network.solver]
+    if not (len(input) and kernel.serves(parts, like, uses=filter(uses.get, uses))):
         return None
-    assert kernel
     arguments = rule, input, target.to(like.dtype), [min(rate) for rate in own]
-    return partial(kernel, *arguments, **({"start": start} if recurrent else {}))
+    return partial(run, *arguments, **({"start": start} if recurrent else {}))
 
 
 def _layered(rule: Any, input: Tensor, target: Tensor, rates: list[float], size: int) -> Result:
@@ -193,7 +183,7 @@ def _conclude(rule: Any, rates: list[float], writes: int, steps: Tensor, failed:
 def _count(rule: Any, steps: Tensor, phases: int) -> None:
     """Counts reads and products. `steps` (2, samples) has the free phase first, then the others."""
     samples = steps.shape[1]
-    tally.count_phases(rule.network.wiring(), phases * samples, steps.sum(), learning=True)
+    counters.count_phases(rule.network.wiring(), phases * samples, steps.sum(), learning=True)
     rule.count_requests(samples)
 
 
@@ -237,9 +227,21 @@ def _recurrent(
     return network.states(state)[-1], steps[0], residual
 
 
-_KERNELS: dict[type, Callable[..., Result]] = {
-    HopfieldNetwork: _layered,
-    ResistiveNetwork: _resistive,
-    ConvHopfieldNetwork: _convolutional,
-    RecurrentNetwork: _recurrent,
+_SWEEPS = features.EXACT_ARRAYS | features.SWEEPS
+_STACKS = _SWEEPS | features.METER | {features.TRAINS}
+_KERNELS: dict[type, tuple[Kernel, Any]] = {
+    HopfieldNetwork: (
+        Kernel("training", _STACKS | features.EULER | features.CONVERTERS | {features.NOISE}),
+        _layered,
+    ),
+    ResistiveNetwork: (Kernel("training", _STACKS), _resistive),
+    ConvHopfieldNetwork: (Kernel("training", _SWEEPS), _convolutional),
+    RecurrentNetwork: (
+        Kernel(
+            "training",
+            _SWEEPS | features.EULER | {features.MASK, features.SYMMETRY, "start states"},
+        ),
+        _recurrent,
+    ),
 }
+_NONE: tuple[Kernel, Any] = Kernel("training", _STACKS), None

@@ -18,6 +18,7 @@ from memtorch_eqprop._errors import InputError, check_number
 from memtorch_eqprop.learning.rule import Lesson, Rule
 from memtorch_eqprop.networks import PiecewiseNetwork, RateNetwork, Relaxation
 from memtorch_eqprop.networks.recurrent import RecurrentNetwork
+from memtorch_eqprop.ops.kernels import has_kernel
 from memtorch_eqprop.ops.recurrent import relax_recurrent
 from memtorch_eqprop.ops.settings import Form, Products
 from memtorch_eqprop.ops.waiting import if_true
@@ -63,6 +64,7 @@ class MultiplierRule(Rule):
         """Returns the multipliers, of shape (batch, units), and whether each sample's are valid."""
 
 
+@has_kernel
 class RecurrentBackprop(MultiplierRule):
     """Lets a side network settle on the exact gradient (Zoppo et al. 2020, eqs. 9-11).
 
@@ -112,6 +114,7 @@ class RecurrentBackprop(MultiplierRule):
         return y * size, solver.settled(residual) & (residual <= 1)
 
 
+@has_kernel
 class Lagrangian(MultiplierRule):
     """Solves for the exact multipliers with the Jacobian (Zoppo et al. 2024, eqs. 7-8)."""
 
@@ -126,6 +129,7 @@ class Lagrangian(MultiplierRule):
         return multiplier, singular == 0
 
 
+@has_kernel
 class ModifiedEqProp(MultiplierRule):
     """Takes the output's answer to a nudge for the multiplier (Zoppo et al. 2024, eq. 17).
 

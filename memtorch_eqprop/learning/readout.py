@@ -8,13 +8,18 @@ import torch
 from torch import Tensor, nn
 
 from memtorch_eqprop._errors import InputError, check_number
-from memtorch_eqprop.crossbar import dispatch, tally
+from memtorch_eqprop.crossbar.array import parts_of
+from memtorch_eqprop.crossbar.cost import counters
 from memtorch_eqprop.networks.base import check_batch
 from memtorch_eqprop.nn import MemristiveLinear
 from memtorch_eqprop.nn.settings import Configured, anything
 from memtorch_eqprop.ops.arrays import takes_arrays
 from memtorch_eqprop.ops.elm import train_readout
+from memtorch_eqprop.ops.features import EXACT_ARRAYS
+from memtorch_eqprop.ops.kernels import Kernel
 from memtorch_eqprop.ops.precision import float64_home
+
+_KERNEL = Kernel("the readout", EXACT_ARRAYS)
 
 
 class ReadoutRule(Configured):
@@ -96,13 +101,13 @@ class SignDelta(ReadoutRule):
         )
         step *= 2 if getattr(crossbar.programming, "pair", None) == "both" else 1
         margin = self.margin * step * features.shape[1]
-        fused = dispatch.fuses_model("the readout", self.readout, features)
+        fused = _KERNEL.serves(parts_of(self.readout), features)
         output = train_readout(
             features, labels, crossbar, self.rate * step, margin, self.rival, fused
         )
         self.readout.refresh()
-        tally.count_reads(crossbar, len(features), learning=True)
-        tally.count_products(crossbar, len(features))
+        counters.count_reads(crossbar, len(features), learning=True)
+        counters.count_products(crossbar, len(features))
         return output
 
 

@@ -12,10 +12,10 @@ import torch
 from torch import Tensor
 
 from memtorch_eqprop._errors import check_number
-from memtorch_eqprop.crossbar import tally
-from memtorch_eqprop.crossbar.replay import replayable
+from memtorch_eqprop.crossbar.cost import counters
 from memtorch_eqprop.networks import Relaxation
 from memtorch_eqprop.networks.base import Network
+from memtorch_eqprop.nn.checkpoint_replay import replayable
 from memtorch_eqprop.nn.module import MemristiveModule
 from memtorch_eqprop.nn.settings import Configured
 from memtorch_eqprop.ops.arrays import takes_arrays
@@ -119,7 +119,7 @@ class Rule(Configured, ABC):
         finally:
             del self._loss_scale
 
-    def learning_wiring(self) -> list[tally.Wiring]:
+    def learning_wiring(self) -> list[counters.Wiring]:
         """Returns the wiring of the crossbars whose weights are not frozen."""
         layers = (m for m in self.network.modules() if isinstance(m, MemristiveModule))
         learning = {layer.crossbar for layer in layers if layer.weight.requires_grad}
@@ -128,7 +128,7 @@ class Rule(Configured, ABC):
     def count_requests(self, samples: int) -> None:
         """Counts the outer products in the gradients of so many samples: by default, one each."""
         for wiring in self.learning_wiring():
-            tally.count_products(wiring.crossbar, samples * wiring.vectors)
+            counters.count_products(wiring.crossbar, samples * wiring.vectors)
 
     @abstractmethod
     def gradients(self, lesson: Lesson, needed: Sequence[bool]) -> Sequence[Tensor | None]:

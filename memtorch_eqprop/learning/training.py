@@ -11,12 +11,13 @@ from torch.optim import SGD, Optimizer
 
 from memtorch_eqprop._errors import InputError, check_number
 from memtorch_eqprop.crossbar import Crossbar
-from memtorch_eqprop.crossbar.writing import NOT_FINITE
+from memtorch_eqprop.crossbar.programming.requests import NOT_FINITE
 from memtorch_eqprop.learning import fused
 from memtorch_eqprop.learning.losses import Loss, squared_error
 from memtorch_eqprop.learning.rule import Rule
 from memtorch_eqprop.nn.module import MemristiveModule, naming
 from memtorch_eqprop.nn.optim import check_rates, distinct_layers, rates_of, require_plain_sgd
+from memtorch_eqprop.ops.torch_internals import has_step_hooks
 from memtorch_eqprop.ops.waiting import if_true, postponed_checks, postponing
 
 Rates = Mapping[Tensor, float]  # of plain SGD, by parameter
@@ -71,7 +72,7 @@ def train(
 
     step = partial(_step, optimizer if rates is None else rates, layers)
     # The hook of `in_situ` must look at the weights, to tell whether they have been written.
-    hooked = getattr(optimizer, "_optimizer_step_post_hooks", None)
+    hooked = isinstance(optimizer, Optimizer) and has_step_hooks(optimizer)
     with nullcontext() if hooked else postponed_checks(input.device):
         return _loop(rule, input, target, batch_size, parameters, step, loss, start, shared)
 
@@ -145,7 +146,7 @@ def _plain_rates(optimizer: Optimizer | Rates) -> Rates | None:
     if not isinstance(optimizer, Optimizer):
         return optimizer
     groups, extras = optimizer.param_groups, ("momentum", "weight_decay", "maximize")
-    hooked = optimizer._optimizer_step_pre_hooks or optimizer._optimizer_step_post_hooks
+    hooked = has_step_hooks(optimizer)
     if type(optimizer) is not SGD or hooked or any(g[key] for g in groups for key in extras):
         return None
     return rates_of(optimizer)

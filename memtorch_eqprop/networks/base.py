@@ -11,13 +11,16 @@ import torch
 from torch import Tensor, nn
 
 from memtorch_eqprop._errors import InputError
-from memtorch_eqprop.crossbar import Crossbar, dispatch, tally
-from memtorch_eqprop.crossbar.replay import replayable
+from memtorch_eqprop.crossbar import Crossbar
+from memtorch_eqprop.crossbar.cost import counters
 from memtorch_eqprop.networks.minimiser import Bounds, minimise
 from memtorch_eqprop.networks.solver import Relaxation, Solver
+from memtorch_eqprop.nn.checkpoint_replay import replayable
 from memtorch_eqprop.nn.module import MemristiveModule
 from memtorch_eqprop.nn.settings import Configured, anything
+from memtorch_eqprop.ops import kernels
 from memtorch_eqprop.ops.arrays import takes_arrays
+from memtorch_eqprop.ops.kernels import Kernel
 from memtorch_eqprop.ops.settings import Dynamics, Products
 
 
@@ -81,17 +84,17 @@ class Network(Configured, ABC):
         self.count(found.steps, learning=False)
         return found
 
-    def wiring(self) -> list[tally.Wiring]:
+    def wiring(self) -> list[counters.Wiring]:
         """Returns how a relaxation reads each crossbar: by default, both ways in each step."""
         layers = (m for m in self.modules() if isinstance(m, MemristiveModule))
-        return [tally.Wiring(layer.crossbar) for layer in layers]
+        return [counters.Wiring(layer.crossbar) for layer in layers]
 
     def count(self, steps: Tensor, *, learning: bool) -> None:
         """Counts the reads of one phase, from the steps that each sample took."""
         wiring = self.wiring()
-        tally.count_phases(wiring, len(steps), steps.sum(), learning=learning)
+        counters.count_phases(wiring, len(steps), steps.sum(), learning=learning)
         if wiring:
-            tally.count_inferences(wiring[0].crossbar, len(steps))
+            counters.count_inferences(wiring[0].crossbar, len(steps))
 
     def forward(self, input: Tensor) -> Tensor:
         """Returns the relaxed output, without a gradient. To train it, wrap the network in a
@@ -170,7 +173,7 @@ class EnergyNetwork(Network):
         A built-in network overrides this with a quicker solver for its own energy.
         """
         name = type(self).__name__
-        dispatch.fuses("relaxation", [self])
+        Kernel("relaxation").serves([self], uses=["an energy of its own"])
         if any(m.analog for m in self.modules() if isinstance(m, Crossbar)):
             raise InputError(
                 f"{name} relaxes by the gradient of its energy, which meets no read noise, "
@@ -252,7 +255,7 @@ class EnergyNetwork(Network):
 
     def _redefined(self) -> bool:
         """Whether a subclass of a built-in network needs the general solver."""
-        return dispatch.redefines(self, "energy", "initial_states", "bounds")
+        return kernels.overrides(self, "energy", "initial_states", "bounds")
 
 
 class LayeredNetwork(EnergyNetwork):
@@ -266,7 +269,7 @@ class LayeredNetwork(EnergyNetwork):
             return [*self._of_layers(), *self._beyond(self.layers)]
         return self._of_layers()
 
-    def wiring(self) -> list[tally.Wiring]:
+    def wiring(self) -> list[counters.Wiring]:
         first = self.layers[0].crossbar
         return [own._replace(clamped=own.crossbar is first) for own in super().wiring()]
 

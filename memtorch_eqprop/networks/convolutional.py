@@ -10,19 +10,24 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from memtorch_eqprop._errors import InputError, check_number
-from memtorch_eqprop.crossbar import Programming, Reading, UpdateScheme, dispatch
-from memtorch_eqprop.crossbar.tally import Wiring
+from memtorch_eqprop.crossbar import Programming, Reading, UpdateScheme
+from memtorch_eqprop.crossbar.cost.counters import Wiring
 from memtorch_eqprop.devices import DeviceModel
 from memtorch_eqprop.networks.base import LayeredNetwork, check_batch, per_layer
 from memtorch_eqprop.networks.solver import Relaxation, Solver
 from memtorch_eqprop.nn import MemristiveConv2d, MemristiveLinear
 from memtorch_eqprop.ops import convolutional as native
+from memtorch_eqprop.ops.features import SWEEPS
+from memtorch_eqprop.ops.kernels import Kernel, has_kernel
 from memtorch_eqprop.ops.reference.hopfield import relax_layers
 
 # The kernel takes one sample at a time. With more dense weights than this, torch's batches win.
 _MOST_DENSE = 1 << 17
 
+_KERNEL = Kernel("relaxation", SWEEPS)
 
+
+@has_kernel
 class ConvHopfieldNetwork(LayeredNetwork):
     """Convolutional layers and then dense ones, all of which conduct both ways.
 
@@ -132,9 +137,7 @@ class ConvHopfieldNetwork(LayeredNetwork):
             state.copy_(flat.view(state.shape))
         if target is not None:
             target = check_batch("The target", target, self.shapes[-1][0], len(input)).to(input)
-        if dispatch.fuses(
-            "relaxation", [self], input, *synapses, unless=self._beyond_kernels(solver)
-        ):
+        if _KERNEL.serves([self, solver], input, *synapses):
             phase = target, nudge, self.dynamics(solver)
             steps, residual = native.relax(input, self._stack(synapses), states, *phase)
             return Relaxation(tuple(states), steps, residual, solver.report(residual))
@@ -147,12 +150,14 @@ class ConvHopfieldNetwork(LayeredNetwork):
         steps, residual = relax_layers(drive, links[1:], states, target, nudge, dynamics, downwards)
         return Relaxation(tuple(states), steps, residual, solver.report(residual))
 
-    def _beyond_kernels(self, solver: Solver) -> str | None:
-        """Returns the reason why the native kernels cannot relax it, or None if they can."""
-        if solver.method == "euler" or any(layer.crossbar.analog for layer in self.layers):
-            return "convolutions have no kernel for Euler steps, read noise or converters"
+    def features(self) -> set[str]:
+        """Returns what a kernel must support to relax it."""
         dense = sum(layer.weight.numel() for layer in self.layers if layer.weight.dim() == 2)
-        return "torch is quicker on dense layers this large" if dense > _MOST_DENSE else None
+        used = {
+            "analog reads in a convolution": any(layer.crossbar.analog for layer in self.layers),
+            "torch's speed on dense layers this large": dense > _MOST_DENSE,
+        }
+        return {name for name, applies in used.items() if applies}
 
     def _stack(self, synapses: Sequence[Tensor]) -> native.Stack:
         """Returns the layers as the kernels take them."""

@@ -9,8 +9,8 @@ from torch import nn
 
 from memtorch_eqprop._classes import find_class, is_built_in, path_of, unpack
 from memtorch_eqprop._errors import InputError, check_choice
-from memtorch_eqprop.crossbar.programming import as_programming
-from memtorch_eqprop.crossbar.reading import as_reading
+from memtorch_eqprop.crossbar.programming.factory import as_programming
+from memtorch_eqprop.crossbar.reading.settings import as_reading
 from memtorch_eqprop.networks.base import EnergyNetwork
 from memtorch_eqprop.networks.hopfield import HopfieldNetwork
 from memtorch_eqprop.networks.solver import Solver

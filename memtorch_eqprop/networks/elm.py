@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 
 from memtorch_eqprop._errors import InputError, check_choice, check_number
-from memtorch_eqprop.crossbar import Crossbar, Reading, tally
-from memtorch_eqprop.crossbar.replay import replayable
+from memtorch_eqprop.crossbar import Crossbar, Reading
+from memtorch_eqprop.crossbar.cost import counters
 from memtorch_eqprop.devices import DeviceModel
+from memtorch_eqprop.nn.checkpoint_replay import replayable
 from memtorch_eqprop.nn.settings import Configured, anything
 from memtorch_eqprop.ops.arrays import takes_arrays
 from memtorch_eqprop.ops.elm import integrate
@@ -151,8 +152,8 @@ class TemporalProjection(Configured):
         for frames in input.to(like).split(1 if crossbar.analog else max(input.shape[1], 1), 1):
             integrate(frames, crossbar.matrix(), self.listens, seen, self.count_signs, values)
             seen += frames.shape[1]
-        tally.count_reads(crossbar, input.shape[:2].numel(), learning=self.training)
-        tally.count_inferences(crossbar, len(input) if charge is None else 0)
+        counters.count_reads(crossbar, input.shape[:2].numel(), learning=self.training)
+        counters.count_inferences(crossbar, len(input) if charge is None else 0)
         return Charge(values, seen)
 
 

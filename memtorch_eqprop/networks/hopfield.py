@@ -13,8 +13,10 @@ from memtorch_eqprop.networks.base import LayeredNetwork, check_batch, per_layer
 from memtorch_eqprop.networks.solver import Relaxation, Solver
 from memtorch_eqprop.nn import MemristiveLinear
 from memtorch_eqprop.ops import hopfield as ops
+from memtorch_eqprop.ops.kernels import has_kernel
 
 
+@has_kernel
 class HopfieldNetwork(LayeredNetwork):
     """Layers joined by crossbars that conduct both ways, with hidden units kept within [0, 1].
 

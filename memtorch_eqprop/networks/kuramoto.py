@@ -8,9 +8,11 @@ from torch import Tensor
 from memtorch_eqprop.networks.base import EnergyNetwork, check_batch
 from memtorch_eqprop.networks.recurrent import RecurrentNetwork
 from memtorch_eqprop.ops.arrays import takes_arrays
+from memtorch_eqprop.ops.kernels import has_kernel
 from memtorch_eqprop.ops.settings import Form
 
 
+@has_kernel
 class KuramotoNetwork(RecurrentNetwork, EnergyNetwork):
     """d psi_i / dt = sum over j of w_ij sin(psi_j - psi_i). The input is the initial phases.
 

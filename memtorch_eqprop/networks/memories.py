@@ -12,9 +12,11 @@ from memtorch_eqprop._errors import InputError
 from memtorch_eqprop.networks.base import EnergyNetwork
 from memtorch_eqprop.networks.census import Equilibria, find_equilibria
 from memtorch_eqprop.networks.recurrent import RecurrentNetwork
+from memtorch_eqprop.ops.kernels import has_kernel
 from memtorch_eqprop.ops.settings import Form
 
 
+@has_kernel
 class RateNetwork(RecurrentNetwork):
     """dv/dt = -v + tanh(W v + I) (Zoppo et al. 2020, eq. 3). `RecurrentBackprop` trains it."""
 
@@ -28,6 +30,7 @@ class RateNetwork(RecurrentNetwork):
         return input, input
 
 
+@has_kernel
 class GradientNetwork(RecurrentNetwork, EnergyNetwork):
     """dv/dt = -v + g'(v) (W g(v) + I), with g = tanh (Zoppo et al. 2020, eq. 13).
 
@@ -45,6 +48,7 @@ class GradientNetwork(RecurrentNetwork, EnergyNetwork):
         return (v**2 / 2 - g * (g @ synapses[0] / 2 + input)).sum(1)
 
 
+@has_kernel
 class PiecewiseNetwork(RecurrentNetwork):
     """dx/dt = -x + W clip(x, -1, 1) + b + I (Zoppo et al. 2024, eq. 1). The bias is digital.
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from memtorch_eqprop._errors import check_number
 from memtorch_eqprop.crossbar import Programming, Reading, UpdateScheme
-from memtorch_eqprop.crossbar.tally import Wiring
+from memtorch_eqprop.crossbar.cost.counters import Wiring
 from memtorch_eqprop.devices import DeviceModel
 from memtorch_eqprop.networks.base import EnergyNetwork, Network, check_batch
 from memtorch_eqprop.networks.solver import Relaxation, Solver

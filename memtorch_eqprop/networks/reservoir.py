@@ -9,16 +9,22 @@ import torch
 from torch import Tensor
 
 from memtorch_eqprop._errors import InputError, check_number
-from memtorch_eqprop.crossbar import Crossbar, Programming, Reading, UpdateScheme, dispatch, tally
-from memtorch_eqprop.crossbar.replay import replayable
+from memtorch_eqprop.crossbar import Crossbar, Programming, Reading, UpdateScheme
+from memtorch_eqprop.crossbar.array import parts_of
+from memtorch_eqprop.crossbar.cost import counters
 from memtorch_eqprop.devices import DeviceModel
 from memtorch_eqprop.networks.base import check_batch
 from memtorch_eqprop.networks.recurrent import MAX_UNITS
+from memtorch_eqprop.nn.checkpoint_replay import replayable
 from memtorch_eqprop.nn.module import MemristiveModule
 from memtorch_eqprop.nn.settings import Configured
 from memtorch_eqprop.ops.arrays import takes_arrays
+from memtorch_eqprop.ops.features import EXACT_ARRAYS, MASK
 from memtorch_eqprop.ops.force import run_reservoir
+from memtorch_eqprop.ops.kernels import Kernel, has_kernel
 from memtorch_eqprop.ops.settings import Flow
+
+_KERNEL = Kernel("the reservoir", EXACT_ARRAYS | {MASK})
 
 
 class Activity(NamedTuple):
@@ -35,6 +41,7 @@ class Activity(NamedTuple):
     conductances: Tensor
 
 
+@has_kernel
 class Reservoir(Configured):
     """tau dx/dt = -x + gain W tanh(x) + W_in input, and output = W_out tanh(x), by Euler steps.
 
@@ -209,12 +216,14 @@ class Reservoir(Configured):
             clock,
             wanted,
             states,
-            len(input) > 0 and dispatch.fuses_model("the reservoir", self, state, like),
+            len(input) > 0 and _KERNEL.serves(parts_of(self), state, like),
         )
         for layer in filter(None, (self.recurrent, self.readout, self.into)):
             again = layer is self.readout and self.feedback and target is not None  # after a write
-            tally.count_reads(layer.crossbar, len(input) * (1 + again), learning=target is not None)
-        tally.count_inferences(recurrent, len(input))
+            counters.count_reads(
+                layer.crossbar, len(input) * (1 + again), learning=target is not None
+            )
+        counters.count_inferences(recurrent, len(input))
         return Activity(output, state, trace), finite
 
     def extra_repr(self) -> str:

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from memtorch_eqprop._errors import InputError, check_choice, check_number
 from memtorch_eqprop.crossbar import Programming, Reading, UpdateScheme
-from memtorch_eqprop.crossbar.tally import Wiring
+from memtorch_eqprop.crossbar.cost.counters import Wiring
 from memtorch_eqprop.devices import DeviceModel
 from memtorch_eqprop.networks.base import EnergyNetwork, check_batch
 from memtorch_eqprop.networks.minimiser import Bounds
@@ -20,6 +20,7 @@ from memtorch_eqprop.networks.netlist import netlist
 from memtorch_eqprop.networks.solver import Relaxation, Solver
 from memtorch_eqprop.nn.conductances import Conductances
 from memtorch_eqprop.ops.arrays import takes_arrays
+from memtorch_eqprop.ops.kernels import has_kernel
 from memtorch_eqprop.ops.reference.hopfield import iterate
 from memtorch_eqprop.ops.settings import Dynamics, Products
 from memtorch_eqprop.ops.transforms import add_to
@@ -28,6 +29,7 @@ from memtorch_eqprop.ops.waiting import if_true
 USUAL_VOLTAGE = 0.2
 
 
+@has_kernel
 class ResistiveNetwork(EnergyNetwork):
     """Layers of nodes that are joined by single devices, with no amplifier between them.
 

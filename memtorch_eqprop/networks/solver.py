@@ -8,12 +8,14 @@ from typing import Any, Literal, NamedTuple
 from torch import Tensor
 
 from memtorch_eqprop._errors import InputError, check_choice, check_number
+from memtorch_eqprop.ops.kernels import changed, has_kernel
 from memtorch_eqprop.ops.settings import Settling
 from memtorch_eqprop.ops.waiting import if_true
 
 MAX_STEPS = 1_000_000
 
 
+@has_kernel
 @dataclass(frozen=True)
 class Solver:
     """How a network relaxes.
@@ -44,6 +46,10 @@ class Solver:
                 "euler.",
                 stacklevel=1,
             )
+
+    def features(self) -> frozenset[str]:
+        """Returns the settings that a kernel must support."""
+        return changed("solver", self)
 
     @property
     def stop_at(self) -> float:

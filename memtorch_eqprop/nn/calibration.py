@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from memtorch_eqprop._errors import InputError
 from memtorch_eqprop.crossbar.batches import calls, uncounted
-from memtorch_eqprop.crossbar.report import weight_arrays
+from memtorch_eqprop.crossbar.cost.usage import weight_arrays
 
 _DROPPED_BITS = 18  # of a float32; the rest number its bin, of which an octave has 32
 _BINS = 1 << 31 - _DROPPED_BITS

@@ -11,9 +11,11 @@ from memtorch_eqprop.crossbar.single import SingleCrossbar, range_of
 from memtorch_eqprop.devices import DeviceModel
 from memtorch_eqprop.devices.sources import as_memristor
 from memtorch_eqprop.nn.module import MemristiveModule
+from memtorch_eqprop.ops.kernels import has_kernel
 from memtorch_eqprop.ops.settings import MAX_PAIRS
 
 
+@has_kernel
 class Conductances(MemristiveModule):
     """`weight[j, i]` is the conductance, in siemens, from node i below to node j above.
 

@@ -9,11 +9,12 @@ from torch.nn import functional
 
 from memtorch_eqprop._errors import check_number
 from memtorch_eqprop.crossbar import Crossbar, Programming, Reading, UpdateScheme
-from memtorch_eqprop.crossbar.operands import OperandError
+from memtorch_eqprop.crossbar.reading.operands import OperandError
 from memtorch_eqprop.devices import DeviceModel
 from memtorch_eqprop.nn.module import HEADROOM, MemristiveLayer, usual_max_weight
 from memtorch_eqprop.nn.products import margins_of, of_convolution, patches_of
 from memtorch_eqprop.nn.settings import anything
+from memtorch_eqprop.ops.kernels import has_kernel
 from memtorch_eqprop.ops.settings import Products
 
 # What describes a convolution, besides its bias, in the order of torch's arguments.
@@ -131,6 +132,7 @@ class MemristiveConv1d(_MemristiveConv):
     digital, convolve = nn.Conv1d, functional.conv1d
 
 
+@has_kernel
 class MemristiveConv2d(_MemristiveConv):
     """`nn.Conv2d` on conductance pairs, with an array for each group. The bias is digital.
 

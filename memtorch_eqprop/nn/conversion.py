@@ -13,8 +13,8 @@ from torch import Tensor, nn
 from memtorch_eqprop._errors import InputError, check_number
 from memtorch_eqprop.crossbar import Crossbar, Programming, Reading, UpdateScheme
 from memtorch_eqprop.crossbar.array import LEAST_RANGE
-from memtorch_eqprop.crossbar.programming import as_programming
-from memtorch_eqprop.crossbar.reading import as_reading
+from memtorch_eqprop.crossbar.programming.factory import as_programming
+from memtorch_eqprop.crossbar.reading.settings import as_reading
 from memtorch_eqprop.crossbar.sampling import tight_headroom
 from memtorch_eqprop.devices import DeviceModel
 from memtorch_eqprop.devices.sources import as_memristor
@@ -24,6 +24,7 @@ from memtorch_eqprop.nn.linear import MemristiveLinear
 from memtorch_eqprop.nn.module import HEADROOM, MemristiveModule, naming, usual_max_weight
 from memtorch_eqprop.nn.noise import without_errors
 from memtorch_eqprop.nn.sequence import MemristiveAttention, MemristiveRecurrent, thirds
+from memtorch_eqprop.ops.torch_internals import own_children
 
 _CONVS = {conv.digital: conv for conv in (MemristiveConv1d, MemristiveConv2d, MemristiveConv3d)}
 
@@ -166,9 +167,9 @@ class Converter:
             self.digital[name] = f"{type(module).__name__}: {reason}"
             if reason != FILTERED and any(nn.parameter.is_lazy(p) or p.dim() > 1 for p in own):
                 self.matrices.append(name)
-        for key, child in module._modules.items():
+        for key, child in own_children(module).items():
             if child is not None and not whole:
-                module._modules[key] = self.visit(f"{name}.{key}".lstrip("."), child)
+                own_children(module)[key] = self.visit(f"{name}.{key}".lstrip("."), child)
         # Their fused inference paths would take the weights without calling the layers.
         if isinstance(module, nn.TransformerEncoderLayer):
             module.activation_relu_or_gelu = 0

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from memtorch_eqprop._errors import InputError, check_number
 from memtorch_eqprop.crossbar import Crossbar, Programming, Reading
 from memtorch_eqprop.crossbar.array import LEAST_RANGE
-from memtorch_eqprop.crossbar.report import weight_arrays
+from memtorch_eqprop.crossbar.cost.usage import weight_arrays
 from memtorch_eqprop.crossbar.sampling import AT_REST, tight_headroom
 from memtorch_eqprop.devices import DeviceModel
 from memtorch_eqprop.devices.sources import as_memristor
@@ -22,10 +22,10 @@ from memtorch_eqprop.nn.conversion import Converter, converted, untie_digital
 from memtorch_eqprop.nn.eligibility import KNOWN
 from memtorch_eqprop.nn.module import MemristiveModule
 from memtorch_eqprop.nn.noise import remembered_filter, trained_against, without_errors
+from memtorch_eqprop.ops import streams
 from memtorch_eqprop.ops.random import fork
 
 _OUTLYING = 20  # times the RMS of a layer's weights
-_CHIPS = 0xC419  # a stream that no training run draws from, whatever its seed
 
 
 def deploy(
@@ -122,7 +122,7 @@ def chip_number(seed: int | None) -> Iterator[None]:
         return
     check_number("seed", seed, 0, 2**63, whole=True)
     with torch.random.fork_rng([]):
-        torch.default_generator.manual_seed(fork(int(seed), _CHIPS))
+        torch.default_generator.manual_seed(fork(int(seed), streams.CHIPS))
         yield
 
 

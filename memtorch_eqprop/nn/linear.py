@@ -11,9 +11,11 @@ from memtorch_eqprop.crossbar import Crossbar, Programming, Reading, UpdateSchem
 from memtorch_eqprop.devices import DeviceModel
 from memtorch_eqprop.nn.module import HEADROOM, MemristiveLayer, usual_max_weight
 from memtorch_eqprop.nn.products import of_linear
+from memtorch_eqprop.ops.kernels import has_kernel
 from memtorch_eqprop.ops.settings import MAX_PAIRS, Products
 
 
+@has_kernel
 class MemristiveLinear(MemristiveLayer):
     """A linear layer whose weights are conductance pairs. The bias is digital.
 

@@ -11,14 +11,17 @@ from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
 from memtorch_eqprop._errors import InputError, check_number
-from memtorch_eqprop.crossbar import Crossbar, tally
-from memtorch_eqprop.crossbar.replay import replayable
+from memtorch_eqprop.crossbar import Crossbar
+from memtorch_eqprop.crossbar.cost import counters
+from memtorch_eqprop.nn.checkpoint_replay import replayable
 from memtorch_eqprop.nn.products import Noted
 from memtorch_eqprop.nn.settings import Configured
 from memtorch_eqprop.ops.arrays import as_tensor, takes_arrays
+from memtorch_eqprop.ops.kernels import has_kernel
 from memtorch_eqprop.ops.reading import check_weight, checked, with_gradient_to
 from memtorch_eqprop.ops.settings import Products
-from memtorch_eqprop.ops.transforms import plain, transforming
+from memtorch_eqprop.ops.torch_internals import backward_pass, own_parameters, transforming
+from memtorch_eqprop.ops.transforms import plain
 
 _AS_IT_IS = nullcontext()
 HEADROOM = 1.25  # for devices whose range is less than nominal
@@ -46,6 +49,7 @@ def naming(layer: str) -> Iterator[None]:
         raise InputError(f"Layer '{layer}': {error}") from None
 
 
+@has_kernel
 class MemristiveModule(Configured):
     """A module whose `weight` is only a request: its output depends on `crossbar` alone.
 
@@ -150,8 +154,8 @@ class MemristiveModule(Configured):
     def register_parameter(self, name: str, param: nn.Parameter | None) -> None:
         """Pruning and the older weight norms register parameters under these names."""
         if name in ("weight_orig", "weight_g"):
-            if "weight" not in self._parameters:  # weight_norm has removed it already
-                self._parameters["weight"] = self._weight
+            if "weight" not in own_parameters(self):  # weight_norm has removed it already
+                own_parameters(self)["weight"] = self._weight
             raise InputError(COMPUTED_WEIGHT)
         super().register_parameter(name, param)
         if name == "weight":
@@ -231,13 +235,13 @@ class MemristiveLayer(MemristiveModule):
         backward, terms = vectors * input.requires_grad, vectors * self.weight.requires_grad
 
         def count(_: Tensor | None = None) -> None:
-            tally.count_reads(crossbar, vectors, backward, learning=True)
-            tally.count_products(crossbar, terms)
+            counters.count_reads(crossbar, vectors, backward, learning=True)
+            counters.count_products(crossbar, terms)
 
         if not output.requires_grad:  # a frozen first layer is still read in training
             learning = self.training and torch.is_grad_enabled()
-            learning = learning and (compiling or torch._C._current_graph_task_id() < 0)
-            tally.count_reads(crossbar, vectors, learning=learning)
+            learning = learning and (compiling or backward_pass() < 0)
+            counters.count_reads(crossbar, vectors, learning=learning)
         elif compiling or transforming():
             count()
         else:  # the hook of a view would be lost to an operation in place

@@ -15,12 +15,12 @@ from torch.utils.checkpoint import get_device_states, set_device_states
 
 from memtorch_eqprop._errors import InputError, check_number
 from memtorch_eqprop.crossbar import Crossbar, Reading
-from memtorch_eqprop.crossbar.reading import as_reading
+from memtorch_eqprop.crossbar.reading.settings import as_reading
 from memtorch_eqprop.crossbar.sampling import on_new_chip
 from memtorch_eqprop.devices import DeviceModel
 from memtorch_eqprop.devices.sources import as_memristor
 from memtorch_eqprop.nn.eligibility import FILTERED, Filter, check_filter, obstacle
-from memtorch_eqprop.ops.transforms import transforming
+from memtorch_eqprop.ops.torch_internals import backward_pass, forward_hooks, transforming
 
 _LEFT_OUT = "_left_digital_by_filter"  # a mark on a layer, since a filter may not be picklable
 _MOST_REUSES = 16_384  # of weights, from a forward pass to its backward, under checkpointing
@@ -88,8 +88,8 @@ def trained_against(model: nn.Module) -> DeviceModel | None:
     for module in model.modules():
         if isinstance(forward := vars(module).get("forward"), _Forward):
             return forward.errors.device
-        for hook in filter(_is_ours, module._forward_hooks.values()):
-            return hook.__self__.device  # type: ignore[attr-defined]
+        for hook in filter(_is_ours, forward_hooks(module)[1].values()):
+            return hook.__self__.device
     return None
 
 
@@ -107,7 +107,7 @@ def without_errors(model: nn.Module) -> nn.Module:
             del module.forward
             if forward.own:
                 module.forward = forward.own
-        for hooks in (module._forward_pre_hooks, module._forward_hooks):
+        for hooks in forward_hooks(module):
             for key in [key for key, hook in hooks.items() if _is_ours(hook)]:
                 del hooks[key]
     return model
@@ -210,7 +210,7 @@ class _Errors:
         assert self.chip is not None
         key, eager = id(weight), not transforming()
         now = _Generators(weight) if eager else None
-        repeating = eager and torch._C._current_graph_task_id() >= 0
+        repeating = eager and backward_pass() >= 0
         if now and repeating and (first := self.reuses.get((key, now.digest()))):
             with first.restored():
                 self.chip[key] = self._drawn(shares), first

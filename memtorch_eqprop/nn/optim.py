@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.optim import SGD, Optimizer
 
 from memtorch_eqprop._errors import InputError
-from memtorch_eqprop.crossbar.ledger import refusal
+from memtorch_eqprop.crossbar.gradient_products import refusal
 from memtorch_eqprop.nn.module import MemristiveModule
 from memtorch_eqprop.nn.watch import PulseWatch
 from memtorch_eqprop.ops.reading import AVERAGED

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from memtorch_eqprop._errors import InputError
 from memtorch_eqprop.ops.settings import Products
+from memtorch_eqprop.ops.torch_internals import will_run
 
 
 def patches_of(
@@ -100,15 +101,8 @@ class Noted(torch.autograd.Function):
                 "Pulse trains cannot carry a gradient of a gradient, as create_graph=True asks. "
                 "Use the accumulate or the stochastic policy."
             )
-        if not _is_wanted(ctx.next_functions[1][0]):  # autograd may want only the input's gradient
+        if not will_run(ctx.next_functions[1][0]):  # autograd may want only the input's gradient
             return gradient, None, None, None
         with torch.autocast(gradient.device.type, enabled=False):  # as the ledger adds them up
             products = ctx.note(gradient, ctx.saved_tensors[0].to(gradient.dtype))
             return gradient, products.dense().view(ctx.shape), None, None
-
-
-def _is_wanted(node: Any) -> bool:
-    try:
-        return torch._C._will_engine_execute_node(node)
-    except RuntimeError:  # which says that autograd.grad has asked for this very leaf
-        return True

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.nn.utils.rnn import PackedSequence
 
 from memtorch_eqprop._errors import InputError
-from memtorch_eqprop.crossbar.operands import OperandError
+from memtorch_eqprop.crossbar.reading.operands import OperandError
 from memtorch_eqprop.nn import stepping
 from memtorch_eqprop.nn.linear import MemristiveLinear
 from memtorch_eqprop.nn.module import COMPUTED_WEIGHT

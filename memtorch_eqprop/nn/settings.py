@@ -9,6 +9,7 @@ from typing import Any, ClassVar
 from torch import nn
 
 from memtorch_eqprop.crossbar.array import SETTINGS
+from memtorch_eqprop.ops.torch_internals import own_children, own_parameters
 
 
 class Configured(nn.Module):
@@ -56,7 +57,7 @@ class Configured(nn.Module):
         """Returns whether the name is a parameter or a submodule, or already has this value."""
         own = vars(self).get(name, self)
         same = type(own) is type(value) and isinstance(own, int | float | str) and own == value
-        return same or name in self._parameters or name in self._modules
+        return same or name in own_parameters(self) or name in own_children(self)
 
 
 def anything(name: str, value: Any) -> None:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from torch import Tensor
 from torch.optim import Optimizer
 
-from memtorch_eqprop.crossbar.silence import steps_asked, why_no_pulse
+from memtorch_eqprop.crossbar.programming.silence import steps_asked, why_no_pulse
 from memtorch_eqprop.nn.module import MemristiveModule
 
 # After so many steps, a layer is reported if each asks for less than so many pulses. A first pulse

@@ -1,4 +1,4 @@
-"""The parts of an analog read around its matrix products. crossbar/analog.py defines them."""
+"""The parts of an analog read around its matrix products. crossbar/reading defines them."""
 
 from typing import Any
 

@@ -6,7 +6,8 @@ import os
 import re
 import sys
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -71,6 +72,20 @@ def _load_cuda() -> Kernels:
 KERNELS = _load()
 CUDA_KERNELS = _load_cuda()
 native: Any = torch.ops.memtorch_eqprop
+
+
+@contextmanager
+def reference_only() -> Iterator[None]:
+    """Runs the Python definitions in place of every kernel, on all threads, inside the block.
+
+    That is much slower, and gives the same results up to rounding.
+    """
+    global KERNELS
+    loaded, KERNELS = KERNELS, Kernels("reference", "reference_only() asks for it")
+    try:
+        yield
+    finally:
+        KERNELS = loaded
 
 
 def _serves(architecture: str, capability: tuple[int, int]) -> bool:

@@ -6,17 +6,17 @@ from typing import Any, ParamSpec
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 
 from memtorch_eqprop._errors import InputError
+from memtorch_eqprop.ops import streams
 from memtorch_eqprop.ops.random import Draws, fork, normal
-from memtorch_eqprop.ops.transforms import plain, transforming, untransformed
+from memtorch_eqprop.ops.streams import Trait
+from memtorch_eqprop.ops.torch_internals import in_forward_mode, transforming, untransformed
+from memtorch_eqprop.ops.transforms import plain
 from memtorch_eqprop.ops.waiting import known, postponing
 from memtorch_eqprop.ops.wires import through_wires
 
 Arguments = ParamSpec("Arguments")
-_DRIFT = 6  # the stream among those of the devices' traits, after the six of Memristor.draw
-_READS = 1 << 62  # the stream under a crossbar's seed, beyond those of its writes
 AVERAGED = (
     "A memristive layer's seed, pulse counts and conductances cannot be averaged. Average a "
     "digital copy of the model instead, and write that to the devices with "
@@ -51,7 +51,7 @@ def drifted(g: Tensor, age: float, drift: float, spread: float, random: Draws) -
     """Returns the conductances `g` after `age` seconds of drift."""
     exponent: Tensor | float = drift
     if age and drift and spread:
-        exponent = drift * (1 + spread * random.normal(_DRIFT)).clamp(min=0.1).to(g.dtype)
+        exponent = drift * (1 + spread * random.normal(Trait.DRIFT)).clamp(min=0.1).to(g.dtype)
     return g * (1 + age) ** -exponent
 
 
@@ -75,7 +75,7 @@ def read_key(seed: Tensor, read: Tensor, stream: int) -> int:
     """Returns the random key of one read. It differs between processes, as their samples do."""
     shared = torch.distributed.is_available() and torch.distributed.is_initialized()
     return fork(
-        known(seed), _READS, int(read), stream, torch.distributed.get_rank() if shared else 0
+        known(seed), streams.READS, int(read), stream, torch.distributed.get_rank() if shared else 0
     )
 
 
@@ -130,7 +130,7 @@ def checked(weight: Tensor, parameter: Tensor, baseline: Tensor, seed: Tensor) -
 
 def with_gradient_to(parameter: Tensor, weight: Tensor) -> Tensor:
     """Returns the weight that was read from the devices. Its gradient goes to the parameter."""
-    if torch.compiler.is_compiling() or not (transforming() or forward_ad._current_level >= 0):
+    if torch.compiler.is_compiling() or not (transforming() or in_forward_mode()):
         return _ReadWeight.apply(parameter, weight)
     # Every transform understands this form, but it takes two more passes over the weights.
     return weight.to(parameter.dtype) + (parameter - parameter.detach())

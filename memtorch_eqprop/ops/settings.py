@@ -125,7 +125,7 @@ class SchemeSettings(NamedTuple):
     lines: int = 1
     auto_scale: bool = False
     period: int = 1
-    fast_burst: int = 1  # from here on, `Pace` in crossbar/pace.py explains them
+    fast_burst: int = 1  # from here on, `Pace` in pace.py explains them
     burst: int = 1
     most_steps: int = 1
     most_terms: int = 0

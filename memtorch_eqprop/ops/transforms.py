@@ -1,25 +1,12 @@
 """Helpers that let counters, checks and native kernels run under torch.func's transforms."""
 
-import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
-
-def transforming() -> bool:
-    """Whether the caller runs under grad, vmap, jvp or another transform of torch.func."""
-    return torch._C._are_functorch_transforms_active()
-
-
-@contextlib.contextmanager
-def untransformed() -> Iterator[None]:
-    """Suspends the transforms, which would refuse a change to a counter that they were not
-    given.
-    """
-    with torch._C._DisableFuncTorch():
-        yield
+from memtorch_eqprop.ops.torch_internals import transforming, untransformed
 
 
 def plain(tensor: Tensor) -> Tensor:

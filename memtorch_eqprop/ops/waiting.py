@@ -11,6 +11,8 @@ import torch
 from torch import Tensor
 from torch.utils.weak import WeakTensorKeyDictionary
 
+from memtorch_eqprop.ops.torch_internals import edits
+
 _Check = tuple[Tensor, Callable[[], None]]
 # By device, and not by thread, since a GPU's backward pass runs in a thread of its own.
 _postponed: dict[torch.device, list[_Check]] = {}
@@ -22,8 +24,8 @@ def known(counter: Tensor) -> int:
     if counter.is_cpu or counter.is_inference():
         return int(counter)
     version, value = _values.get(counter, (None, 0))
-    if version != counter._version:
-        _values[counter] = counter._version, (value := int(counter))
+    if version != edits(counter):
+        _values[counter] = edits(counter), (value := int(counter))
     return int(value)
 
 
@@ -33,7 +35,7 @@ def advance(counter: Tensor, amount: int) -> None:
         counter.add_(amount)
         return
     value = known(counter) + amount
-    _values[counter] = counter.add_(amount)._version, value
+    _values[counter] = edits(counter.add_(amount)), value
 
 
 def postponing(tensor: Tensor) -> bool:

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from memtorch_eqprop._errors import InputError, check_number
 from memtorch_eqprop._files import replacing, write_csv
-from memtorch_eqprop.crossbar import stored
-from memtorch_eqprop.crossbar.report import weight_arrays
+from memtorch_eqprop.crossbar import serialization
+from memtorch_eqprop.crossbar.cost.usage import weight_arrays
 from memtorch_eqprop.drawing.figures import against_age
 from memtorch_eqprop.nn.deployment import AT_REST, chip_number, rewrite, set_age
 from memtorch_eqprop.tasks import Task
@@ -66,7 +66,9 @@ class Survey(NamedTuple):
         """
         own = set(weight_arrays(task.hardware()).values())
         weights = {
-            crossbar: stored.weights_in(state, _source(task, name), crossbar).to(crossbar.g_pos)
+            crossbar: serialization.weights_in(state, _source(task, name), crossbar).to(
+                crossbar.g_pos
+            )
             for name, crossbar in task.named_modules()
             if crossbar in own
         }

@@ -11,7 +11,7 @@ import yaml
 
 from memtorch_eqprop._classes import is_reference
 from memtorch_eqprop._errors import InputError
-from memtorch_eqprop.crossbar.programming import SCHEMES
+from memtorch_eqprop.crossbar.programming.factory import SCHEMES
 from memtorch_eqprop.networks.custom import NETWORKS
 
 PARTS = ("model", "data", "model.memristor", "model.programming", "model.network")

@@ -6,8 +6,8 @@ from collections.abc import Iterator, Mapping
 import torch
 
 from memtorch_eqprop.crossbar import Crossbar
-from memtorch_eqprop.crossbar.report import survey, weight_arrays
-from memtorch_eqprop.crossbar.silence import why_no_pulse
+from memtorch_eqprop.crossbar.cost.usage import survey, weight_arrays
+from memtorch_eqprop.crossbar.programming.silence import why_no_pulse
 from memtorch_eqprop.nn.module import MemristiveModule
 from memtorch_eqprop.nn.optim import rates_of
 from memtorch_eqprop.tasks import SequenceClassifier, Task

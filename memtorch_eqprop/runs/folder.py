@@ -3,7 +3,6 @@
 import io
 import json
 import math
-from collections.abc import Mapping
 from contextlib import suppress
 from itertools import count
 from pathlib import Path
@@ -18,8 +17,9 @@ from tensorboard.compat.proto.summary_pb2 import Summary
 
 from memtorch_eqprop._errors import InputError
 from memtorch_eqprop._files import replacing, write_text
-from memtorch_eqprop.crossbar.report import Usage
+from memtorch_eqprop.crossbar.cost.usage import Usage
 from memtorch_eqprop.drawing.figures import wear
+from memtorch_eqprop.ops.kernels import Paths
 from memtorch_eqprop.runs.saving import LastCheckpoint
 from memtorch_eqprop.tasks.supervised import SupervisedTask
 from memtorch_eqprop.tasks.task import Task
@@ -82,12 +82,9 @@ class RunFolder:
         spent: Usage,
         split: str,
         draw: bool,
-        reasons: Mapping[str, str],
+        paths: Paths,
     ) -> str:
-        """Writes the metrics and figures, and returns a summary.
-
-        `reasons` maps each reason for not using a fused kernel to the work that it affected.
-        """
+        """Writes the metrics and figures, and returns a summary."""
         self.collect(trainer)
         self.metrics |= spent.metrics()
         self.metrics["train_seconds"] = round(self.checkpoint.seconds, 3)
@@ -109,9 +106,7 @@ class RunFolder:
                 f"the outputs were read at a mean residual of {residual:.2g}; with more "
                 "--model.solver.steps, the score may differ"
             )
-        rows |= spent.rows()
-        if reasons:
-            rows["general path"] = "; ".join(f"{work}, as {why}" for why, work in reasons.items())
+        rows |= spent.rows() | paths.rows()
         rows |= {
             "training": f"{self.checkpoint.seconds:.1f} s",
             "saved in": str(self.path),

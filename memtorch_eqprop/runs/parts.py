@@ -12,9 +12,9 @@ from torch.optim import Optimizer
 from memtorch_eqprop._classes import is_reference, path_of, unpack
 from memtorch_eqprop._errors import InputError, check_choice
 from memtorch_eqprop.crossbar import Programming, Reading, UpdateScheme
-from memtorch_eqprop.crossbar.prices import Prices, as_prices
-from memtorch_eqprop.crossbar.programming import as_programming
-from memtorch_eqprop.crossbar.reading import as_reading
+from memtorch_eqprop.crossbar.cost.prices import Prices, as_prices
+from memtorch_eqprop.crossbar.programming.factory import as_programming
+from memtorch_eqprop.crossbar.reading.settings import as_reading
 from memtorch_eqprop.devices import DeviceModel, Memristor
 from memtorch_eqprop.devices.sources import as_memristor
 from memtorch_eqprop.learning.full_force import Teaching, as_teaching

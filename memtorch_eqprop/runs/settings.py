@@ -10,7 +10,7 @@ from typing import Any
 
 from memtorch_eqprop._classes import import_class, is_reference, unpack
 from memtorch_eqprop._errors import InputError, check_choice
-from memtorch_eqprop.crossbar.prices import as_prices
+from memtorch_eqprop.crossbar.cost.prices import as_prices
 from memtorch_eqprop.devices.memristor import PARTIAL_SPREADS
 from memtorch_eqprop.devices.presets import PRESETS
 from memtorch_eqprop.devices.sources import as_memristor

@@ -29,8 +29,9 @@ from torch import Tensor
 from memtorch_eqprop._classes import is_built_in
 from memtorch_eqprop._errors import InputError, suggest
 from memtorch_eqprop._files import WriteError
-from memtorch_eqprop.crossbar import dispatch, report, tally
-from memtorch_eqprop.runs import effects, processes
+from memtorch_eqprop.crossbar.cost import counters, usage
+from memtorch_eqprop.ops import kernels
+from memtorch_eqprop.runs import processes, unused_settings
 from memtorch_eqprop.runs.chips import Survey
 from memtorch_eqprop.runs.cluster import own_environment
 from memtorch_eqprop.runs.diagnosis import diagnose
@@ -76,22 +77,21 @@ def run(
             "ignore", category=category, module="lightning|jsonargparse|copyreg"
         )
     warnings.filterwarnings("ignore", ".*LeafSpec")
-    effects.excuse_inherited(settings)
-    with as_input_errors(), dispatch.watching() as reasons:
-        return (kind or RecipeCLI)(command, description, settings, reasons)
+    unused_settings.excuse_inherited(settings)
+    with as_input_errors(), kernels.watching() as paths:
+        return (kind or RecipeCLI)(command, description, settings, paths)
 
 
 class RecipeCLI(LightningCLI):
     model: Task
     failure = ""  # what `diagnose` has found, if the run did not learn
     job: Job | None = None  # the SLURM job that is training
-    meter: tally.Meter | None = None  # counts what the final scoring costs
+    meter: counters.Meter | None = None  # counts what the final scoring costs
 
     def __init__(
-        self, command: str, description: str, settings: Settings, reasons: dict[str, str]
+        self, command: str, description: str, settings: Settings, paths: kernels.Paths
     ) -> None:
-        """`dispatch.watching` fills `reasons` with why the run could not use a fused kernel."""
-        self.command, self.settings, self.reasons = command, settings, reasons
+        self.command, self.settings, self.paths = command, settings, paths
         self.parts = Parts(settings)
         self.task = self.parts.task
         super().__init__(
@@ -199,7 +199,9 @@ class RecipeCLI(LightningCLI):
                 for group in ("trainer", "model", "data")
                 for name, value in vars(self._get(self.config, group, Namespace())).items()
             }
-            effects.report(effects.Run(self.command, values, self.model, data), self.settings)
+            unused_settings.report(
+                unused_settings.Run(self.command, values, self.model, data), self.settings
+            )
         self.survey = (
             None if self.surveyed == (None, None) else Survey.of(*self.surveyed, self.model)
         )
@@ -318,7 +320,7 @@ class RecipeCLI(LightningCLI):
             with stopping_on_signals(*requeues) if requeues else nullcontext():
                 self._train(kwargs | {"ckpt_path": self.ckpt_path})
                 if tests := is_overridden("test_step", self.model):
-                    with tally.metering() as self.meter:
+                    with counters.metering() as self.meter:
                         self.trainer.test(self.model, datamodule=self.datamodule, verbose=False)
                 self._finish("test" if tests else "val")
         except Stopped as stop:
@@ -365,13 +367,13 @@ class RecipeCLI(LightningCLI):
 
     def validate(self, **kwargs: Any) -> None:
         kwargs["ckpt_path"] = self.ckpt_path
-        with tally.metering() as self.meter:
+        with counters.metering() as self.meter:
             self.trainer.validate(**kwargs, verbose=False, weights_only=True)
         self._finish("val")
 
     def test(self, **kwargs: Any) -> None:
         kwargs["ckpt_path"] = self.ckpt_path
-        with tally.metering() as self.meter:
+        with counters.metering() as self.meter:
             self.trainer.test(**kwargs, verbose=False, weights_only=True)
         self._finish("test")
         if self.survey:
@@ -392,9 +394,9 @@ class RecipeCLI(LightningCLI):
         if self.trainer.is_global_zero:
             draw, meter, example = self.settings.draw, self.meter, self.model.example_input_array
             if not (meter and meter.inferences) and isinstance(example, Tensor | tuple):
-                meter = report.metered(self.model, example)  # plain layers count no samples
-            spent = report.usage_with(self.model, meter, self._get(self.config_init, "prices"))
-            print(self.folder.finish(self.trainer, self.model, spent, split, draw, self.reasons))
+                meter = usage.metered(self.model, example)  # plain layers count no samples
+            spent = usage.usage_with(self.model, meter, self._get(self.config_init, "prices"))
+            print(self.folder.finish(self.trainer, self.model, spent, split, draw, self.paths))
             if self.command == "fit" and (found := diagnose(self.model, self.folder.metrics)):
                 self.failure = " ".join(found)
                 print(

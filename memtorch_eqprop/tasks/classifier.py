@@ -11,7 +11,7 @@ from torch import Tensor
 from memtorch_eqprop._errors import InputError, check_number
 from memtorch_eqprop._files import write_csv
 from memtorch_eqprop.crossbar import Programming, UpdateScheme
-from memtorch_eqprop.crossbar.reading import EXACT, Reading, as_reading
+from memtorch_eqprop.crossbar.reading.settings import EXACT, Reading, as_reading
 from memtorch_eqprop.data.idle import warn_if_set
 from memtorch_eqprop.data.images import SIDE, ImageBlock
 from memtorch_eqprop.devices import DeviceModel

@@ -11,8 +11,8 @@ from torch import Tensor, nn
 from memtorch_eqprop._errors import check_choice, check_number
 from memtorch_eqprop._files import write_csv
 from memtorch_eqprop.crossbar import Programming, UpdateScheme, usage
-from memtorch_eqprop.crossbar.programming import as_programming
-from memtorch_eqprop.crossbar.reading import EXACT, Reading, as_reading
+from memtorch_eqprop.crossbar.programming.factory import as_programming
+from memtorch_eqprop.crossbar.reading.settings import EXACT, Reading, as_reading
 from memtorch_eqprop.data.idle import warn_if_set
 from memtorch_eqprop.data.sequences import Sequences
 from memtorch_eqprop.devices import DeviceModel

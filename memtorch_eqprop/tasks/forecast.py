@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from memtorch_eqprop._errors import InputError
 from memtorch_eqprop._files import write_csv
 from memtorch_eqprop.crossbar import Programming, UpdateScheme
-from memtorch_eqprop.crossbar.reading import EXACT, Reading, as_reading
+from memtorch_eqprop.crossbar.reading.settings import EXACT, Reading, as_reading
 from memtorch_eqprop.data.series import Series
 from memtorch_eqprop.devices import DeviceModel
 from memtorch_eqprop.drawing.generators import forecasts

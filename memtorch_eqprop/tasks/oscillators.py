@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from memtorch_eqprop._errors import check_choice, check_number
 from memtorch_eqprop.crossbar import Programming, UpdateScheme
-from memtorch_eqprop.crossbar.reading import EXACT, Reading, as_reading
+from memtorch_eqprop.crossbar.reading.settings import EXACT, Reading, as_reading
 from memtorch_eqprop.data.patterns import Trials
 from memtorch_eqprop.devices import DeviceModel
 from memtorch_eqprop.drawing.memories import oscillator_phases

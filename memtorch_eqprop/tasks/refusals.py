@@ -5,7 +5,7 @@ from lightning.pytorch import LightningModule, Trainer, callbacks
 from lightning.pytorch.strategies import DDPStrategy
 
 from memtorch_eqprop._errors import InputError
-from memtorch_eqprop.crossbar.report import crossbars
+from memtorch_eqprop.crossbar.cost.usage import crossbars
 from memtorch_eqprop.ops.precision import widest_float
 
 _WEIGHT_EDITORS = (

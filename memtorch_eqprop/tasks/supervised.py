@@ -11,7 +11,7 @@ from torch import Tensor
 
 from memtorch_eqprop._errors import InputError, check_choice, check_number
 from memtorch_eqprop._files import write_csv
-from memtorch_eqprop.crossbar.report import crossbars
+from memtorch_eqprop.crossbar.cost.usage import crossbars
 from memtorch_eqprop.data.examples import ExampleData, Examples
 from memtorch_eqprop.data.images import ImageBlock
 from memtorch_eqprop.drawing import figures

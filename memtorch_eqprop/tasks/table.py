@@ -9,7 +9,7 @@ from torch import Tensor, distributed
 
 from memtorch_eqprop._errors import InputError
 from memtorch_eqprop.crossbar import Programming, UpdateScheme
-from memtorch_eqprop.crossbar.reading import EXACT, Reading, as_reading
+from memtorch_eqprop.crossbar.reading.settings import EXACT, Reading, as_reading
 from memtorch_eqprop.devices import DeviceModel
 from memtorch_eqprop.drawing import figures, regression
 from memtorch_eqprop.learning.eqprop import EqProp, Estimator

@@ -20,7 +20,7 @@ from torch.optim.lr_scheduler import ReduceLROnPlateau
 from memtorch_eqprop._classes import path_of
 from memtorch_eqprop._errors import InputError, check_choice
 from memtorch_eqprop._files import replacing
-from memtorch_eqprop.crossbar.report import METRICS, crossbars, survey, usage
+from memtorch_eqprop.crossbar.cost.usage import METRICS, crossbars, survey, usage
 from memtorch_eqprop.learning.losses import Loss, squared_error
 from memtorch_eqprop.learning.rule import Rule
 from memtorch_eqprop.learning.training import Trained, train

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from memtorch_eqprop._files import write_csv
 from memtorch_eqprop.crossbar import Programming, UpdateScheme
-from memtorch_eqprop.crossbar.reading import EXACT, Reading, as_reading
+from memtorch_eqprop.crossbar.reading.settings import EXACT, Reading, as_reading
 from memtorch_eqprop.data.waves import Waves
 from memtorch_eqprop.devices import DeviceModel
 from memtorch_eqprop.drawing.generators import dispersed_runs, free_runs

@@ -6,11 +6,11 @@ from collections.abc import Container, Sequence
 from typing import Any
 
 from memtorch_eqprop._errors import InputError, check_choice
-from memtorch_eqprop.crossbar.reading import as_reading
+from memtorch_eqprop.crossbar.reading.settings import as_reading
 from memtorch_eqprop.devices.sources import as_memristor
-from memtorch_eqprop.runs.effects import limited
 from memtorch_eqprop.runs.settings import gather
 from memtorch_eqprop.runs.trainer import prepare
+from memtorch_eqprop.runs.unused_settings import limited
 from memtorch_eqprop.sweeps.trial import Result, Trial
 from memtorch_eqprop.tuning import suggestions
 from memtorch_eqprop.tuning.rounds import Length

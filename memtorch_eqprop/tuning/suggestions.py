@@ -9,8 +9,8 @@ import torch
 from optuna.distributions import BaseDistribution, CategoricalDistribution, FloatDistribution
 
 from memtorch_eqprop.crossbar import Crossbar, TikiTaka
-from memtorch_eqprop.crossbar.pace import Pace
-from memtorch_eqprop.crossbar.report import crossbars
+from memtorch_eqprop.crossbar.cost.usage import crossbars
+from memtorch_eqprop.crossbar.programming.pace import Pace
 from memtorch_eqprop.data.blocks import Blocks
 from memtorch_eqprop.networks import HopfieldNetwork, ResistiveNetwork
 from memtorch_eqprop.nn.module import MemristiveModule, usual_max_weight

@@ -67,7 +67,7 @@ def test_an_example_learns_and_the_summary_says_why_it_took_the_general_path(
     shorter = ["--trainer.max_epochs=1", "--model.hidden=[64]", "--data.shift=0"] * bool(named)
     run = cli(*shlex.split(text.splitlines()[2])[1:], *shorter)
     assert run.metrics["test/accuracy"] > least and run.metrics["pulses"] > 0
-    assert named is None or f"as {named} is not a built-in class" in run.printed.out
+    assert named is None or f"as {named} has no kernel" in run.printed.out
 
 
 def test_a_converted_model_learns_in_a_users_own_trainer(tmp_path, monkeypatch):

@@ -15,7 +15,7 @@ from helpers import assert_same_state, tiny_recipes
 
 from memtorch_eqprop import Memristor, convert, usage
 from memtorch_eqprop.cli.main import main
-from memtorch_eqprop.crossbar.prices import as_prices
+from memtorch_eqprop.crossbar.cost.prices import as_prices
 from memtorch_eqprop.tasks.task import Task
 
 HERE = Path(__file__).with_name("stored")

@@ -4,7 +4,7 @@ import copy
 
 import pytest
 import torch
-from helpers import assert_same_state, on_the_reference, step_of
+from helpers import assert_same_state, step_of
 from torch import nn
 
 from memtorch_eqprop import (
@@ -17,6 +17,7 @@ from memtorch_eqprop import (
     Solver,
     convert,
     in_situ,
+    reference_only,
     usage,
 )
 
@@ -139,7 +140,7 @@ def test_eqprop_reads_the_input_once_a_phase_and_the_rest_both_ways_in_each_step
     ours = EqProp(network, nudged_steps=2, estimator="one-sided")
     theirs, x, y = copy.deepcopy(ours), torch.rand(8, 5), torch.rand(8, 3)
     ours.train_sgd(x, y, batch_size=4, rate=0.1)
-    with on_the_reference():
+    with reference_only():
         theirs.train_sgd(x, y, batch_size=4, rate=0.1)
     for rule in (ours, theirs):
         reads = [layer.crossbar.tally[:2].tolist() for layer in rule.network.layers]

@@ -9,7 +9,7 @@ from helpers import step_of
 
 from memtorch_eqprop import Memristor, Programming, usage
 from memtorch_eqprop.crossbar import Crossbar
-from memtorch_eqprop.crossbar.report import survey
+from memtorch_eqprop.crossbar.cost.usage import survey
 
 BLIND = Programming("threshold", pair="both", by_sign=True, recover=False)
 

@@ -5,11 +5,11 @@ import io
 
 import pytest
 import torch
-from helpers import assert_same_state, needs_kernels, on_the_reference, step_of, with_threads
+from helpers import assert_same_state, needs_kernels, step_of, with_threads
 from hypothesis import given
 from hypothesis import strategies as st
 
-from memtorch_eqprop import Memristor, Reading, usage
+from memtorch_eqprop import Memristor, Reading, reference_only, usage
 from memtorch_eqprop.crossbar import (
     Agad,
     Crossbar,
@@ -18,8 +18,8 @@ from memtorch_eqprop.crossbar import (
     PulseTrains,
     TikiTaka,
     TikiTakaV2,
-    dispatch,
 )
+from memtorch_eqprop.ops import kernels
 
 FINE = Memristor.preset("tbfe", levels=2001)
 BENT = Memristor.preset("tbfe", levels=201, nonlinearity_up=2, nonlinearity_down=4)
@@ -148,11 +148,11 @@ def test_the_kernel_equals_the_definition(scheme, rows, columns, groups, device)
     torch.manual_seed(0)
     ours = Crossbar(torch.zeros(rows * groups, columns), device, scheme, groups=groups)
     theirs, asked = copy.deepcopy(ours), requests(4, rows * groups, columns, groups)
-    with dispatch.watching() as reasons:
+    with kernels.watching() as paths:
         served(ours, asked)
-    with on_the_reference():
+    with reference_only():
         served(theirs, asked)
-    assert not reasons and ours.pulses.equal(theirs.pulses)
+    assert not paths.reasons and ours.pulses.equal(theirs.pulses)
     torch.testing.assert_close(ours.state_dict(), theirs.state_dict(), atol=1e-5, rtol=1e-4)
     torch.testing.assert_close(ours.weight(), theirs.weight(), atol=1e-4, rtol=0)
 

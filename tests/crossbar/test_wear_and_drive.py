@@ -6,9 +6,9 @@ import math
 
 import pytest
 import torch
-from helpers import assert_same_state, needs_kernels, on_the_reference, step_of
+from helpers import assert_same_state, needs_kernels, step_of
 
-from memtorch_eqprop import Memristor, Programming, usage
+from memtorch_eqprop import Memristor, Programming, reference_only, usage
 from memtorch_eqprop.crossbar import Crossbar, Products, PulseTrains, Write
 
 BLIND = Programming(recover=False)
@@ -69,7 +69,7 @@ def test_the_kernel_knows_the_pulse_and_the_endurance():
     theirs = copy.deepcopy(ours)
     for request in 0.1 * torch.randn(6, 9, 33):
         ours.program(request)
-        with on_the_reference():
+        with reference_only():
             theirs.program(request)
     assert ours.pulses.equal(theirs.pulses) and ours.tally.equal(theirs.tally)
     torch.testing.assert_close(ours.weight(), theirs.weight(), atol=1e-5, rtol=0)

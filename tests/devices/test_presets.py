@@ -9,8 +9,9 @@ import torch
 
 from memtorch_eqprop import EqProp, HopfieldNetwork, Memristor, Programming
 from memtorch_eqprop.cli.main import main
-from memtorch_eqprop.crossbar import Crossbar, dispatch
+from memtorch_eqprop.crossbar import Crossbar
 from memtorch_eqprop.devices.presets import CATALOGUE
+from memtorch_eqprop.ops import kernels
 from memtorch_eqprop.ops.library import KERNELS
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -103,9 +104,9 @@ def test_each_end_of_the_range_has_its_own_spread():
 @pytest.mark.parametrize("name", [name for name, own in CATALOGUE.items() if own.for_training])
 def test_every_preset_trains_on_the_fused_kernel_and_survives_its_file(name, tmp_path):
     rule, x = EqProp(HopfieldNetwork([4, 16, 4], memristor=name)), torch.rand(400, 4)
-    with dispatch.watching() as reasons:
+    with kernels.watching() as paths:
         errors = [(rule.train_sgd(x, x, batch_size=8, rate=0.1)[0] - x).norm() for _ in range(3)]
-    assert not reasons and errors[-1] < errors[0]
+    assert not paths.reasons and errors[-1] < errors[0]
     Memristor.preset(name).save(tmp_path / "device.yaml")
     assert Memristor.load(tmp_path / "device.yaml") == Memristor.preset(name)
 

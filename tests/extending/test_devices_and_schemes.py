@@ -26,10 +26,11 @@ from memtorch_eqprop import (
     in_situ,
     usage,
 )
-from memtorch_eqprop.crossbar import Crossbar, Write, dispatch
+from memtorch_eqprop.crossbar import Crossbar, Write
 from memtorch_eqprop.learning import Force, RecursiveLeastSquares, SignDelta
 from memtorch_eqprop.learning.training import train
 from memtorch_eqprop.networks import GradientNetwork, Reservoir
+from memtorch_eqprop.ops import kernels
 
 pytestmark = pytest.mark.filterwarnings("error")
 X = torch.linspace(0, 99, 80).sin().view(20, 4)
@@ -136,11 +137,11 @@ def test_an_override_that_moves_nothing_is_obeyed(path, change, dtype):
 
 @paths
 def test_a_subclass_that_changes_nothing_gives_the_kernels_result_and_a_reason(path):
-    with dispatch.watching() as reasons:
+    with kernels.watching() as paths:
         general = PATHS[path](each_crossbar(scaled(1)))
     torch.manual_seed(0)
     fused = PATHS[path](lambda model: model)
-    assert list(reasons) == ["Scaled is not a built-in class"]
+    assert list(paths.reasons) == ["Scaled has no kernel"]
     assert usage(general) == usage(fused)
     torch.testing.assert_close(list(general.parameters()), list(fused.parameters()))
 

@@ -5,12 +5,21 @@ import dataclasses
 
 import pytest
 import torch
-from helpers import assert_same_state, needs_kernels, on_the_reference, with_threads
+from helpers import assert_same_state, needs_kernels, with_threads
 from hypothesis import given
 from hypothesis import strategies as st
 
-from memtorch_eqprop import EqProp, HopfieldNetwork, MemristiveLinear, Memristor, Reading, Solver
-from memtorch_eqprop.crossbar import Crossbar, dispatch
+from memtorch_eqprop import (
+    EqProp,
+    HopfieldNetwork,
+    MemristiveLinear,
+    Memristor,
+    Reading,
+    Solver,
+    reference_only,
+)
+from memtorch_eqprop.crossbar import Crossbar
+from memtorch_eqprop.ops import kernels
 
 pytestmark = [needs_kernels, pytest.mark.filterwarnings("ignore:.*(tile has no effect|settle)")]
 NOISY = Memristor.preset("tbfe", spread=0.1, read_noise=0.02)
@@ -40,12 +49,12 @@ def test_a_layers_read_is_its_definition(shape, bits, ranges, tile, noise):
     )
     theirs, x = copy.deepcopy(ours), torch.randn(2, 5, shape[0])
     x[0, 0] = 0
-    with dispatch.watching() as reasons:
+    with kernels.watching() as paths:
         found = ours(x)
-    with on_the_reference():
+    with reference_only():
         wanted = theirs(x)
     # Now and then a value lies on the edge between two of a converter's levels.
-    assert not reasons and ((found - wanted).abs() > 1e-5).float().mean() < 0.02
+    assert not paths.reasons and ((found - wanted).abs() > 1e-5).float().mean() < 0.02
     assert ours.crossbar.read_energy / theirs.crossbar.read_energy == pytest.approx(1, rel=1e-4)
 
 
@@ -73,11 +82,11 @@ def test_fused_eqprop_meets_the_same_noise_and_energy_as_the_general_path(
     network = HopfieldNetwork(sizes, memristor=NOISY, **{"reading": FINE} | options)
     ours = EqProp(network, estimator=estimator, nudged_steps=3)
     theirs, x, y = copy.deepcopy(ours), torch.rand(17, sizes[0]), torch.rand(17, sizes[-1])
-    with dispatch.watching() as reasons:
+    with kernels.watching() as paths:
         found = trained(ours, x, y)
-    with on_the_reference():
+    with reference_only():
         torch.testing.assert_close(found[:6], trained(theirs, x, y)[:6], atol=1e-4, rtol=0)
-    assert not reasons
+    assert not paths.reasons
     for a, b in zip(ours.network.layers, theirs.network.layers, strict=True):
         torch.testing.assert_close(a.bias, b.bias, atol=1e-3, rtol=0)
         a, b = a.crossbar, b.crossbar
@@ -90,7 +99,7 @@ def test_coarse_converters_and_a_tolerance_agree_in_their_statistics():
     ours = EqProp(HopfieldNetwork([20, 40, 5], memristor=NOISY, reading=reading, solver=solver))
     theirs, x = copy.deepcopy(ours), torch.rand(1, 20).expand(600, -1)
     found = ours.train_sgd(x, x[:, :5], batch_size=200, rate=0)[0]
-    with on_the_reference():
+    with reference_only():
         wanted = theirs.train_sgd(x, x[:, :5], batch_size=200, rate=0)[0]
     assert wanted.std(0).min() > 0
     torch.testing.assert_close(found.std(0), wanted.std(0), rtol=0.1, atol=0)
@@ -124,7 +133,7 @@ def test_verifying_in_leaps_sends_the_pulses_of_single_tries(changes):
     theirs = copy.deepcopy(ours)
     for weight in 2 * torch.rand(2, 20, 20) - 1:
         ours.set_weight(weight)
-        with on_the_reference():
+        with reference_only():
             theirs.set_weight(weight)
     assert ours.pulses.equal(theirs.pulses)
     torch.testing.assert_close(ours.weight(), theirs.weight(), atol=1e-5, rtol=0)

@@ -4,12 +4,21 @@ import copy
 
 import pytest
 import torch
-from helpers import assert_same_state, needs_kernels, on_the_reference
+from helpers import assert_same_state, needs_kernels
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from memtorch_eqprop import EqProp, HopfieldNetwork, MemristiveLinear, Memristor, Reading, in_situ
-from memtorch_eqprop.crossbar import Agad, Crossbar, Products, TikiTaka, TikiTakaV2, dispatch
+from memtorch_eqprop import (
+    EqProp,
+    HopfieldNetwork,
+    MemristiveLinear,
+    Memristor,
+    Reading,
+    in_situ,
+    reference_only,
+)
+from memtorch_eqprop.crossbar import Agad, Crossbar, Products, TikiTaka, TikiTakaV2
+from memtorch_eqprop.ops import kernels
 
 each_kind = pytest.mark.parametrize("kind", [TikiTaka, TikiTakaV2, Agad])
 
@@ -108,11 +117,11 @@ def test_fused_eqprop_adapts_as_the_definition_does(kind, levels, batch):
     device = Memristor.preset("li-ecram", levels=levels, cycle_noise=0)
     ours = EqProp(HopfieldNetwork([9, 7, 3], memristor=device, programming=kind(), max_weight=0.5))
     theirs, x, y = copy.deepcopy(ours), torch.rand(2 * batch, 9), torch.rand(2 * batch, 3)
-    with dispatch.watching() as reasons:
+    with kernels.watching() as paths:
         ours.train_sgd(x, y, batch_size=batch, rate=10)
-    with on_the_reference():
+    with reference_only():
         theirs.train_sgd(x, y, batch_size=batch, rate=10)
-    assert not reasons and ours.network.layers[1].crossbar.pulses.any()
+    assert not paths.reasons and ours.network.layers[1].crossbar.pulses.any()
     for a, b in zip(ours.modules(), theirs.modules(), strict=True):
         if isinstance(a, Crossbar):
             assert a.pulses.equal(b.pulses) and a.tally.equal(b.tally)

@@ -2,11 +2,11 @@ import copy
 
 import pytest
 import torch
-from helpers import assert_same_state, needs_kernels, on_the_reference, with_threads
+from helpers import assert_same_state, needs_kernels, with_threads
 from hypothesis import given
 from hypothesis import strategies as st
 
-from memtorch_eqprop import MemristiveLinear, Memristor, Programming, usage
+from memtorch_eqprop import MemristiveLinear, Memristor, Programming, reference_only, usage
 from memtorch_eqprop.learning import Ridge, SignDelta
 from memtorch_eqprop.networks import EchoStateNetwork, TemporalProjection
 from memtorch_eqprop.ops.library import native
@@ -24,7 +24,7 @@ def test_the_hidden_layer_matches_reference_equation_and_stream(units, integrati
     taken = hidden.listens.T.repeat(2, 1)[:11] * (currents.sign() if count_signs else currents)
     whole, charge = hidden.feed(x), None
     torch.testing.assert_close(whole.values, taken.sum(1))
-    with on_the_reference():
+    with reference_only():
         torch.testing.assert_close(hidden.feed(x).values, whole.values)
     for frame in x.unbind(1):
         charge = hidden.feed(frame, charge)
@@ -87,7 +87,7 @@ def test_training_matches_reference_on_any_threads(programming, margin, rival, u
     theirs, single = copy.deepcopy(ours), copy.deepcopy(ours)
     examples = torch.randn(30, units).sign(), torch.randint(4, (30,))
     output = ours.learn(*examples)
-    with on_the_reference():
+    with reference_only():
         torch.testing.assert_close(output, theirs.learn(*examples), atol=1e-4, rtol=1e-4)
     assert (
         layer.crossbar.pulses.equal(theirs.readout.crossbar.pulses) and layer.crossbar.pulses.any()

@@ -3,12 +3,12 @@ import dataclasses
 
 import pytest
 import torch
-from helpers import assert_same_state, needs_kernels, on_the_reference, with_threads
+from helpers import assert_same_state, needs_kernels, with_threads
 from hypothesis import given
 from hypothesis import strategies as st
 from reservoirpy.nodes import RLS
 
-from memtorch_eqprop import MemristiveLinear, Memristor, Programming
+from memtorch_eqprop import MemristiveLinear, Memristor, Programming, reference_only
 from memtorch_eqprop.learning import Force, FullForce, RecursiveLeastSquares, Teaching
 from memtorch_eqprop.networks import Reservoir
 from memtorch_eqprop.ops.library import native
@@ -158,7 +158,7 @@ def test_force_matches_reference_on_any_threads(kind, shape, device, programming
         ]
 
     got = train(ours)
-    with on_the_reference():
+    with reference_only():
         torch.testing.assert_close(got, train(theirs), atol=5e-3, rtol=0)
     for name in ("recurrent", "readout"):
         a, b = (getattr(rule.network, name).crossbar for rule in (ours, theirs))

@@ -3,11 +3,10 @@ from functools import partial
 
 import pytest
 import torch
-from helpers import assert_same_state, needs_kernels, on_the_reference, with_threads
+from helpers import assert_same_state, needs_kernels, with_threads
 from torch.func import functional_call
 
-from memtorch_eqprop import Memristor
-from memtorch_eqprop.crossbar import dispatch
+from memtorch_eqprop import Memristor, reference_only
 from memtorch_eqprop.learning import (
     EqProp,
     Lagrangian,
@@ -25,6 +24,7 @@ from memtorch_eqprop.networks import (
     RateNetwork,
     Solver,
 )
+from memtorch_eqprop.ops import kernels
 
 EXACT = Solver("euler", steps=20_000, tolerance=1e-13)
 one_sided = partial(EqProp, estimator="one-sided")
@@ -130,11 +130,11 @@ def test_the_fused_path_equals_the_autograd_path_on_any_threads(rule, kind, memr
     theirs, single, before = (copy.deepcopy(ours) for _ in range(3))
     input, start = torch.randn(2, 23, 19)
     lesson = input, ours.network.states(torch.randn(23, 19))[-1], start
-    with dispatch.watching() as reasons:
+    with kernels.watching() as paths:
         free = descend(ours, *lesson)
-    with on_the_reference():
+    with reference_only():
         torch.testing.assert_close(free, descend(theirs, *lesson), atol=1e-4, rtol=1e-4)
-    assert not reasons
+    assert not paths.reasons
     a, b, old = (model.network.layer.crossbar for model in (ours, theirs, before))
     torch.testing.assert_close(a.weight(), b.weight(), atol=1e-4, rtol=0)
     assert a.pulses.equal(b.pulses) and a.writes == b.writes and not a.g_pos.equal(old.g_pos)

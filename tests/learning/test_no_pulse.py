@@ -8,7 +8,7 @@ from torch import nn
 
 from memtorch_eqprop import convert, in_situ
 from memtorch_eqprop.crossbar import TikiTakaV2
-from memtorch_eqprop.crossbar.programming import POLICIES, SCHEMES
+from memtorch_eqprop.crossbar.programming.factory import POLICIES, SCHEMES
 
 
 def said(programming, rates, steps=20, memristor="pcmo", frozen=False, warm_up=False, size=1):

@@ -4,7 +4,7 @@ import copy
 
 import pytest
 import torch
-from helpers import assert_same_state, needs_kernels, on_the_reference, with_threads
+from helpers import assert_same_state, needs_kernels, with_threads
 from torch.nn import functional
 
 from memtorch_eqprop import (
@@ -15,9 +15,10 @@ from memtorch_eqprop import (
     ResistiveNetwork,
     Solver,
     UpdateScheme,
+    reference_only,
     usage,
 )
-from memtorch_eqprop.crossbar import dispatch
+from memtorch_eqprop.ops import kernels
 
 EXACT = Solver(steps=3000, tolerance=1e-13)
 SCHEMES = [
@@ -79,8 +80,8 @@ def test_a_clamped_voltage_gives_the_rule_of_coupled_learning():
 
 def trained(rule, x, y, rate=0.2):
     rates = [rate * layer.rate_unit for layer in rule.network.layers]
-    with dispatch.watching() as reasons:
-        return rule.train_sgd(x, y, batch_size=7, rate=rates), reasons
+    with kernels.watching() as paths:
+        return rule.train_sgd(x, y, batch_size=7, rate=rates), paths.reasons
 
 
 @needs_kernels
@@ -100,7 +101,7 @@ def test_the_kernel_agrees_with_the_definition(sizes, given, estimator):
     theirs, threaded, before = (copy.deepcopy(ours) for _ in range(3))
     x, y = torch.randn(19, 5).relu(), torch.rand(19, sizes[-1])
     got, reasons = trained(ours, x, y)
-    with on_the_reference():
+    with reference_only():
         wanted, _ = trained(theirs, x, y)
     assert not reasons
     torch.testing.assert_close(got, wanted, atol=2e-3, rtol=0)

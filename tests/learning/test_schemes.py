@@ -4,14 +4,23 @@ import copy
 
 import pytest
 import torch
-from helpers import needs_kernels, on_the_reference
+from helpers import needs_kernels
 from torch import nn
 
-from memtorch_eqprop import EqProp, HopfieldNetwork, MemristiveLinear, Memristor, convert, in_situ
-from memtorch_eqprop.crossbar import UpdateScheme, dispatch
-from memtorch_eqprop.crossbar.programming import SCHEMES
+from memtorch_eqprop import (
+    EqProp,
+    HopfieldNetwork,
+    MemristiveLinear,
+    Memristor,
+    convert,
+    in_situ,
+    reference_only,
+)
+from memtorch_eqprop.crossbar import UpdateScheme
+from memtorch_eqprop.crossbar.programming.factory import SCHEMES
 from memtorch_eqprop.learning import Force, RecurrentBackprop, SignDelta
 from memtorch_eqprop.networks import ConvHopfieldNetwork, GradientNetwork, RateNetwork, Reservoir
+from memtorch_eqprop.ops import kernels
 
 FINE = Memristor.preset("tbfe", levels=1001)
 
@@ -81,11 +90,11 @@ def test_a_rules_products_add_up_to_its_gradient(make):
 def test_fused_eqprop_sends_the_pulses_of_the_general_path(scheme, estimator):
     ours = EqProp(HopfieldNetwork([20, 17, 4], programming=scheme), estimator=estimator)
     theirs, x, y = copy.deepcopy(ours), torch.rand(12, 20), torch.rand(12, 4)
-    with dispatch.watching() as reasons:
+    with kernels.watching() as paths:
         ours.train_sgd(x, y, batch_size=4, rate=0.5)
-    with on_the_reference():
+    with reference_only():
         theirs.train_sgd(x, y, batch_size=4, rate=0.5)
-    assert not reasons
+    assert not paths.reasons
     for a, b in zip(ours.network.layers, theirs.network.layers, strict=True):
         assert a.crossbar.pulses.any() and a.crossbar.pulses.equal(b.crossbar.pulses)
         torch.testing.assert_close(a.weight, b.weight, atol=1e-5, rtol=0)

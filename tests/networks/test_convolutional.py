@@ -2,14 +2,14 @@ import copy
 
 import pytest
 import torch
-from helpers import assert_same_state, needs_kernels, on_the_reference, with_threads
+from helpers import assert_same_state, needs_kernels, with_threads
 from hypothesis import given
 from hypothesis import strategies as st
 from torch.nn import functional
 
-from memtorch_eqprop import EqProp, Reading, Solver, in_situ, usage
-from memtorch_eqprop.crossbar import dispatch
+from memtorch_eqprop import EqProp, Reading, Solver, in_situ, reference_only, usage
 from memtorch_eqprop.networks import ConvHopfieldNetwork
+from memtorch_eqprop.ops import kernels
 
 
 def network(method="sweep", **options):
@@ -139,7 +139,7 @@ def test_the_kernels_agree_with_the_definition(planes, channels, sizes, windows,
         trained = rule.train_sgd(x, target, batch_size=10, rate=0.002)
         return free, again, trained, list(rule.parameters()), usage(rule).metrics()
 
-    with on_the_reference():
+    with reference_only():
         wanted = results(theirs)
     torch.testing.assert_close(results(ours), wanted, atol=2e-5, rtol=1e-4)
     with with_threads(3):
@@ -152,9 +152,9 @@ def test_the_kernel_sends_the_pulses_of_the_definition():
     ours = EqProp(network().float())
     ours.network.solver = Solver(steps=30, tolerance=1e-4)
     theirs, x, target = copy.deepcopy(ours), torch.rand(12, 2, 13, 12), torch.rand(12, 3)
-    with dispatch.watching() as reasons:
+    with kernels.watching() as paths:
         ours.train_sgd(x, target, batch_size=4, rate=0.5)
-    with on_the_reference():
+    with reference_only():
         theirs.train_sgd(x, target, batch_size=4, rate=0.5)
-    assert not reasons and usage(ours).pulses > 20
+    assert not paths.reasons and usage(ours).pulses > 20
     assert usage(ours).metrics() == pytest.approx(usage(theirs).metrics(), rel=0.02)

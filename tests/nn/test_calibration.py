@@ -14,7 +14,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from memtorch_eqprop import HopfieldNetwork, InputError, Reading, Solver, convert, deploy, usage
 from memtorch_eqprop.crossbar import batches
-from memtorch_eqprop.crossbar.report import weight_arrays
+from memtorch_eqprop.crossbar.cost.usage import weight_arrays
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:Some weight matrices")
 BITS = Reading(input_bits=8, output_bits=8)

@@ -10,7 +10,7 @@ from torch.nn.utils import parametrizations, prune
 from torchvision import models
 
 from memtorch_eqprop import MemristiveLinear, Memristor, Reading, convert, in_situ, usage
-from memtorch_eqprop.crossbar.report import crossbars
+from memtorch_eqprop.crossbar.cost.usage import crossbars
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -6,11 +6,11 @@ from itertools import pairwise
 
 import pytest
 import torch
-from helpers import assert_same_state, needs_kernels, on_the_reference, with_threads
+from helpers import assert_same_state, needs_kernels, with_threads
 from hypothesis import example, given
 from hypothesis import strategies as st
 
-from memtorch_eqprop import EqProp, HopfieldNetwork, Memristor
+from memtorch_eqprop import EqProp, HopfieldNetwork, Memristor, reference_only
 from memtorch_eqprop.ops import hopfield as ops
 from memtorch_eqprop.ops.library import native
 from memtorch_eqprop.ops.reference import hopfield as reference
@@ -115,7 +115,7 @@ def test_training_matches_reference(sizes, memristor, policy, centred):
         copy.deepcopy(ours),
         (torch.randn(11, sizes[0]).relu(), torch.rand(11, sizes[-1])),
     )
-    with on_the_reference():
+    with reference_only():
         expected = theirs.train_sgd(*data, batch_size=4, rate=0.02)
     got = ours.train_sgd(*data, batch_size=4, rate=0.02)
     torch.testing.assert_close(got, expected, atol=1e-4, rtol=0)

@@ -4,11 +4,11 @@ import copy
 
 import pytest
 import torch
-from helpers import assert_same_state, needs_kernels, on_the_reference
+from helpers import assert_same_state, needs_kernels
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from memtorch_eqprop import Memristor, Programming
+from memtorch_eqprop import Memristor, Programming, reference_only
 from memtorch_eqprop.crossbar import Crossbar
 from memtorch_eqprop.ops.library import native
 
@@ -77,7 +77,7 @@ def test_matches_reference(memristor, programming, size, scale):
     ours = Crossbar(torch.randn(size) / 2, memristor, programming)
     for _ in range(5):
         theirs, request = copy.deepcopy(ours), scale * torch.randn(size)
-        with on_the_reference():
+        with reference_only():
             theirs.program(request)
         ours.program(request)
         assert torch.equal(ours.pulses, theirs.pulses)

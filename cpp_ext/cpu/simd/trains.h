@@ -1,4 +1,4 @@
-// The random pulse trains of a crossbar's lines. crossbar/trains.py defines them.
+// The random pulse trains of a crossbar's lines. pulse_trains.py defines them.
 #pragma once
 
 #include "common/random.h"

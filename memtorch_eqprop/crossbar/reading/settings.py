@@ -1,14 +1,18 @@
 """The circuits around a crossbar that read it."""
 
+import functools
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 from memtorch_eqprop._errors import InputError, as_record, check_number
 from memtorch_eqprop.devices import DeviceModel
+from memtorch_eqprop.ops.analog import MOST_BITS
+from memtorch_eqprop.ops.kernels import changed, has_kernel, named
 from memtorch_eqprop.ops.settings import ReadSettings
 
 
+@has_kernel
 @dataclass(frozen=True, kw_only=True)
 class Reading:
     """How a crossbar is read. By default, exactly. Read noise and drift belong to the `Memristor`.
@@ -75,6 +79,15 @@ class Reading:
         """About the smallest change of a signal of size 1 that gets through both converters."""
         converters = (self.input_bits, self.input_range), (self.output_bits, self.output_range)
         return sum((limit or 1) / (2 ** (bits - 1) - 1) for bits, limit in converters if bits)
+
+    @functools.lru_cache(256)  # noqa: B019 (a reading is small)
+    def features(self) -> frozenset[str]:
+        """Returns the settings that a kernel must support. A crossbar reports any drift itself."""
+        idle = "age compensate_drift" + ("" if self.split or self.wire_resistance else " tile")
+        used = changed("reading", self) - named("reading", idle)
+        if max(self.input_bits or 0, self.output_bits or 0) > MOST_BITS:
+            return used | {f"converters of over {MOST_BITS} bits"}
+        return used
 
     def settings(self, deviation: float) -> ReadSettings:
         """Returns the settings for the native kernels. `deviation` is in weight per siemens."""

@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from memtorch_eqprop.ops.settings import Count
-from memtorch_eqprop.ops.transforms import add_to, transforming
+from memtorch_eqprop.ops.torch_internals import transforming
+from memtorch_eqprop.ops.transforms import add_to
 
 if TYPE_CHECKING:
     from memtorch_eqprop.crossbar.array import Crossbar

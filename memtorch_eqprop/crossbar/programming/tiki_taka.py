@@ -11,22 +11,28 @@ import torch
 from torch import Tensor
 
 from memtorch_eqprop._errors import InputError, check_number
-from memtorch_eqprop.crossbar import tally
 from memtorch_eqprop.crossbar.array import Crossbar
-from memtorch_eqprop.crossbar.pace import FEWEST_STEPS, Pace
-from memtorch_eqprop.crossbar.programming import Programming
-from memtorch_eqprop.crossbar.reading import Reading
-from memtorch_eqprop.crossbar.stored import holds_alike
-from memtorch_eqprop.crossbar.trains import Pair, PulseTrains, send_trains, whole_number
-from memtorch_eqprop.crossbar.write import Write
+from memtorch_eqprop.crossbar.cost import counters
+from memtorch_eqprop.crossbar.programming.factory import Programming
+from memtorch_eqprop.crossbar.programming.pace import FEWEST_STEPS, Pace
+from memtorch_eqprop.crossbar.programming.pulse_trains import (
+    Pair,
+    PulseTrains,
+    send_trains,
+    whole_number,
+)
+from memtorch_eqprop.crossbar.programming.write import Write
+from memtorch_eqprop.crossbar.reading.settings import Reading
+from memtorch_eqprop.crossbar.serialization import holds_alike
 from memtorch_eqprop.devices.model import DeviceModel, Devices
 from memtorch_eqprop.devices.sources import as_memristor
 from memtorch_eqprop.devices.symmetry import symmetry_point
+from memtorch_eqprop.ops.kernels import has_kernel
 from memtorch_eqprop.ops.precision import float64_home
 from memtorch_eqprop.ops.random import fork, normal
 from memtorch_eqprop.ops.settings import Count, Products, SchemeState
+from memtorch_eqprop.ops.streams import Trait
 
-_CALIBRATION = 8  # the stream of the references' errors, after those of the devices' traits
 _HOLDS_NOTHING = Programming("stochastic", recover=False)
 
 
@@ -35,6 +41,7 @@ def _check_adaptive(name: str, value: Any) -> None:
         raise InputError(f"{name} must be true, false or null, not {value!r}.")
 
 
+@has_kernel
 class TikiTaka(PulseTrains):
     """Pulse trains go to a fast array A, and from there to the weights (Gokmen and Haensch 2020).
 
@@ -129,7 +136,7 @@ class TikiTaka(PulseTrains):
         if self.values:
             self.register_buffer("memory", like.new_zeros(self.values, *like.shape))
         if not like.is_meta:
-            self.fast.begin(fork(int(crossbar.seed), 0, _CALIBRATION) >> 2)
+            self.fast.begin(fork(int(crossbar.seed), 0, Trait.CALIBRATION) >> 2)
             self.calibrate()
 
     def adapt(self, crossbar: Crossbar) -> None:
@@ -185,9 +192,9 @@ class TikiTaka(PulseTrains):
             traits = vars(fast.devices(part))
             moving, fixed = (Devices(**{k: t[side] for k, t in traits.items()}) for side in (0, 1))
             rest = symmetry_point(model, moving)
-            level = (self.reference(rest, normal(fork(key, _CALIBRATION), part)) - fixed.low) / (
-                fixed.high - fixed.low
-            )
+            level = (
+                self.reference(rest, normal(fork(key, Trait.CALIBRATION), part)) - fixed.low
+            ) / (fixed.high - fixed.low)
             for own, g in ((fast.g_pos, rest), (fast.g_neg, fixed.conductance(level.clamp(0, 1)))):
                 own.view(-1)[int(part[0]) : int(part[-1]) + 1] = g.to(own.dtype)
         fast.settle()
@@ -222,9 +229,9 @@ class TikiTaka(PulseTrains):
         factor = pace.transfer_rate * columns / lines * worth / (own.step * pace.fast_burst) / step
         wanted = self.steps(held, factor, turns % columns, turns // columns)
         send_trains(write, Products(wanted, chosen), 1, self.slots, self.sides, pace.burst)
-        tally.add(fast, Count.COLUMN_READS, lines)
+        counters.add(fast, Count.COLUMN_READS, lines)
         for count in (Count.OPERATIONS, Count.ACCESSES):
-            tally.add(write.crossbar, count, self.values * held.numel())
+            counters.add(write.crossbar, count, self.values * held.numel())
 
     def wrote(self, count: int) -> None:
         if hasattr(self, "fast"):
@@ -246,12 +253,18 @@ class TikiTaka(PulseTrains):
         """Returns the steps for these columns of the weights, which were read `visits` times."""
         return factor * held
 
+    def features(self) -> frozenset[str]:
+        if hasattr(self, "fast") and not self.fast.exact:
+            return super().features() | {"inexact reads of a fast array"}
+        return super().features()
+
     def state(self) -> SchemeState:
         tensors = (self.size, self.memory) if self.values else (self.size,)
         settings = super().state().settings._replace(**self.pace._asdict())
         return SchemeState(settings, tensors, self.fast.state())
 
 
+@has_kernel
 class TikiTakaV2(TikiTaka):
     """Tiki-Taka with a digital filter H between the arrays (Gokmen 2021).
 
@@ -271,6 +284,7 @@ class TikiTakaV2(TikiTaka):
         return steps
 
 
+@has_kernel
 class Agad(TikiTakaV2):
     """Tiki-Taka v2 for a fast array that is not calibrated (Rasch et al. 2024).
 

@@ -6,10 +6,11 @@ import torch
 from torch import Tensor
 
 from memtorch_eqprop._errors import InputError
-from memtorch_eqprop.crossbar import dispatch
 from memtorch_eqprop.crossbar.placement import place
-from memtorch_eqprop.crossbar.write import Write, count_row_cycles
+from memtorch_eqprop.crossbar.programming.write import Write, count_row_cycles
 from memtorch_eqprop.ops import crossbar as native
+from memtorch_eqprop.ops import features
+from memtorch_eqprop.ops.kernels import Kernel
 from memtorch_eqprop.ops.settings import Products
 
 if TYPE_CHECKING:
@@ -19,6 +20,11 @@ NOT_FINITE = (
     "The requested weights hold NaN or infinity, so no pulse was sent. "
     "Check the inputs, or lower the learning rate."
 )
+_WRITES = features.DEVICE | features.SCHEME | features.ANY_READS | {features.GROUPS}
+_MATRIX = Kernel(
+    "programming", _WRITES | {features.MASK, features.SYMMETRY, features.TRAINS}, cuda=True
+)
+_PRODUCTS = Kernel("programming", _WRITES | {features.TRAINS})
 
 
 def refuse_not_finite() -> None:
@@ -29,7 +35,7 @@ def write_matrix(crossbar: "Crossbar", scheme: Any, request: Tensor) -> None:
     """Sends a dense request, which must be finite, and zero where there is no pair."""
     parts = crossbar, crossbar.memristor, scheme
     # A scheme that takes products gets a matrix only on ideal devices, which need no scheme.
-    natively = dispatch.fuses("programming", parts, request, crossbar.g_pos, cuda=True)
+    natively = _MATRIX.serves(parts, request, crossbar.g_pos)
     if natively and not scheme.takes_products:
         before = None if request.is_cpu else crossbar.pulses.sum(0)
         native.program(crossbar.state(scheme.programming), request)
@@ -58,7 +64,8 @@ def write_products(crossbar: "Crossbar", request: Products) -> None:
     if crossbar.symmetric:
         left, right = torch.cat([left, right]) / 2, torch.cat([right, left])
     request, scheme = Products(left, right, groups), crossbar.scheme
-    if dispatch.fuses_scheme(crossbar):
+    arrays = [crossbar, *scheme.children()]  # with any fast array
+    if _PRODUCTS.serves([scheme, *arrays, *(getattr(a, "memristor", a) for a in arrays)], like):
         if not native.send_products(crossbar.state(), request):
             raise InputError(NOT_FINITE)
     elif (left.sum() + right.sum()).isfinite():

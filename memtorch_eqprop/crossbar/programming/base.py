@@ -7,7 +7,7 @@ from torch import nn
 
 from memtorch_eqprop._classes import path_of
 from memtorch_eqprop._errors import InputError
-from memtorch_eqprop.crossbar.write import Write
+from memtorch_eqprop.crossbar.programming.write import Write
 
 if TYPE_CHECKING:
     from memtorch_eqprop.crossbar.array import Crossbar

@@ -9,7 +9,7 @@ from typing import Any, Literal
 
 from memtorch_eqprop._classes import find_class, is_reference, unpack
 from memtorch_eqprop._errors import InputError, check_choice, check_number
-from memtorch_eqprop.crossbar.scheme import UpdateScheme
+from memtorch_eqprop.crossbar.programming.base import UpdateScheme
 from memtorch_eqprop.devices import DeviceModel, Memristor
 from memtorch_eqprop.ops.settings import PulseSettings
 

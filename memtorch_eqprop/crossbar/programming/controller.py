@@ -3,15 +3,17 @@
 import torch
 from torch import Tensor
 
-from memtorch_eqprop.crossbar.programming import Programming
-from memtorch_eqprop.crossbar.scheme import UpdateScheme
-from memtorch_eqprop.crossbar.write import Pairs, Write
+from memtorch_eqprop.crossbar.programming.base import UpdateScheme
+from memtorch_eqprop.crossbar.programming.factory import Programming
+from memtorch_eqprop.crossbar.programming.write import Pairs, Write
+from memtorch_eqprop.ops.kernels import changed, has_kernel
 from memtorch_eqprop.ops.random import fork, random_bits, uniform
 
 SLACK = 1e-3  # in steps; forgives the rounding in a request for a whole number of them
 _REQUESTED, _RETREAT, _FIRST_TRY = range(3)  # bursts of pulses, each with its own random streams
 
 
+@has_kernel
 class Controller(UpdateScheme):
     """Programs each pair by itself, as a `Programming` says. What it has not sent yet is in the
     crossbar's `remainder`."""
@@ -30,6 +32,9 @@ class Controller(UpdateScheme):
             with write.pairs(index, reading=self.programming.reads) as pairs:
                 left = service.serve(pairs, pending[index].to(pairs.g.device).double())
             remainder[index] = left.to(remainder.dtype).to(remainder.device)
+
+    def features(self) -> frozenset[str]:
+        return changed("programming", self.programming)
 
     def digital_values(self, pairs: int) -> float:
         return float(self.programming.policy in ("accumulate", "verify"))

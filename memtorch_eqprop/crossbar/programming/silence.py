@@ -1,9 +1,9 @@
 """Explains why training has sent no pulse to a crossbar's weights."""
 
 from memtorch_eqprop.crossbar.array import Crossbar
-from memtorch_eqprop.crossbar.programming import Programming
-from memtorch_eqprop.crossbar.transfer import TikiTaka
-from memtorch_eqprop.crossbar.write import Write
+from memtorch_eqprop.crossbar.programming.factory import Programming
+from memtorch_eqprop.crossbar.programming.tiki_taka import TikiTaka
+from memtorch_eqprop.crossbar.programming.write import Write
 
 
 def steps_asked(crossbar: Crossbar, request: float) -> float:

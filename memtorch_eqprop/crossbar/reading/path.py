@@ -7,15 +7,27 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import torch
 from torch import Tensor
 
-from memtorch_eqprop.crossbar import dispatch
-from memtorch_eqprop.crossbar.analog import AnalogMatrix
-from memtorch_eqprop.crossbar.reading import Reading
+from memtorch_eqprop.crossbar.reading.analog import AnalogMatrix
+from memtorch_eqprop.crossbar.reading.settings import Reading
+from memtorch_eqprop.ops import features
 from memtorch_eqprop.ops.analog import pair_moments
+from memtorch_eqprop.ops.kernels import Kernel, named
 from memtorch_eqprop.ops.reading import sense, trait_draws
-from memtorch_eqprop.ops.transforms import add_to, transforming
+from memtorch_eqprop.ops.torch_internals import in_forward_mode, transforming
+from memtorch_eqprop.ops.transforms import add_to
 
 if TYPE_CHECKING:
     from memtorch_eqprop.crossbar.array import Crossbar
+
+
+_CONVERTERS = Kernel(
+    "reading",
+    features.CONVERTERS
+    | features.METER
+    | features.ANY_READS
+    | named("reading", "tile wire_resistance")
+    | {features.TRAINS, features.MASK, features.SYMMETRY},
+)
 
 
 class Sensed(NamedTuple):
@@ -89,7 +101,10 @@ class Sensor:
             crossbar.memristor,
             crossbar.reading,
         )
-        fused = not self.observer and dispatch.fuses_reads(crossbar)
+        traced = torch.compiler.is_compiling() or transforming() or in_forward_mode()
+        fused = not (self.observer or traced) and _CONVERTERS.serves(
+            [crossbar, reading], crossbar.g_pos
+        )
         variance: Tensor | None = None
         loads: Any = None
         if fused:

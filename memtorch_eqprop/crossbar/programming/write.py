@@ -8,18 +8,17 @@ import torch
 from torch import Tensor
 
 from memtorch_eqprop._errors import InputError
-from memtorch_eqprop.crossbar import bank, tally
-from memtorch_eqprop.crossbar.disturbance import HalfPulses
+from memtorch_eqprop.crossbar import bank
+from memtorch_eqprop.crossbar.cost import counters
+from memtorch_eqprop.crossbar.programming.half_select import HalfPulses
 from memtorch_eqprop.devices.model import DeviceModel, Devices
+from memtorch_eqprop.ops import streams
 from memtorch_eqprop.ops.precision import float64_home
 from memtorch_eqprop.ops.random import Draws, fork, random_bits
 from memtorch_eqprop.ops.settings import Count
 
 if TYPE_CHECKING:
     from memtorch_eqprop.crossbar.array import Crossbar
-
-_SCHEME = 1 << 40  # the stream of a scheme's own draws, beyond those of the bursts
-_HALVES = 1 << 38  # the first burst of the half pulses
 
 
 class Write:
@@ -44,7 +43,7 @@ class Write:
         """Random numbers in the shape of the weights, which are new in each write."""
         g = self.crossbar.g_pos
         index = torch.arange(g.numel(), device=g.device).view(g.shape)
-        return Draws(fork(self.key, _SCHEME), index)
+        return Draws(fork(self.key, streams.SCHEME), index)
 
     def pulse(self, positive: Tensor | float = 0, negative: Tensor | float = 0) -> None:
         """Sends pulses to the positive and the negative device of each pair, and counts them.
@@ -85,7 +84,7 @@ class Write:
             busiest.scatter_reduce_(0, index // crossbar.g_pos[0].numel(), sent, "amax")
             count_row_cycles(crossbar, busiest.sum(), reading)
         else:
-            tally.add(crossbar, Count.TRAIN_PULSES, sent.sum())
+            counters.add(crossbar, Count.TRAIN_PULSES, sent.sum())
 
     def finish(self) -> None:
         """Applies the half-voltage pulses that unselected devices saw: first set, then reset."""
@@ -94,13 +93,15 @@ class Write:
         for reset, counts in enumerate(self.halves.counts.flatten(2)):
             index = (counts.any(0) & self.crossbar.present().flatten()).nonzero().flatten()
             pairs = Pairs(self, index, False, self._halved)
-            pairs.move((-counts if reset else counts)[:, index].to(pairs.g), _HALVES + reset)
+            pairs.move(
+                (-counts if reset else counts)[:, index].to(pairs.g), streams.HALF_PULSES + reset
+            )
             pairs.put_back()
 
 
 def count_row_cycles(crossbar: "Crossbar", cycles: Tensor, reading: bool) -> None:
-    tally.add(crossbar, Count.ROW_CYCLES, cycles)
-    tally.add(crossbar, Count.ROW_READS, cycles * reading)
+    counters.add(crossbar, Count.ROW_CYCLES, cycles)
+    counters.add(crossbar, Count.ROW_READS, cycles * reading)
 
 
 class Pairs:
@@ -142,7 +143,7 @@ class Pairs:
         if self._by_row and self.write.halves:
             self.write.halves.add_row_by_row(self.index, count)
         if (parallel := self._model.parallel) > 1:
-            first = random_bits(fork(self.write.key, _SCHEME + 1, burst), self.index) % parallel
+            first = random_bits(fork(self.write.key, streams.DEALING, burst), self.index) % parallel
             count = bank.dealt(count, parallel, first)
         self.move(count, burst)
         self._sent += count.abs().ceil()

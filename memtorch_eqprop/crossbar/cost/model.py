@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from memtorch_eqprop.crossbar.array import Crossbar
-from memtorch_eqprop.crossbar.prices import Prices
+from memtorch_eqprop.crossbar.cost.prices import Prices
 from memtorch_eqprop.ops.settings import Count
 
 LEFT_OUT = (

@@ -16,7 +16,12 @@ import torch
 from torch import Tensor, nn
 
 from memtorch_eqprop.crossbar.array import Crossbar
-from memtorch_eqprop.ops.transforms import transforming
+from memtorch_eqprop.ops.torch_internals import (
+    backward_pass,
+    graph_position,
+    running_node,
+    transforming,
+)
 
 MAX_CALLS = 1024  # of one module, from a forward pass to its backward
 _SAMPLED = 64  # values of an input
@@ -41,9 +46,9 @@ def replayable(module: nn.Module, input: Tensor) -> AbstractContextManager[None]
     if not crossbars:
         return nullcontext()
     calls, sample = _calls.setdefault(module, deque(maxlen=MAX_CALLS)), _sample(input)
-    if torch._C._current_graph_task_id() < 0:
+    if backward_pass() < 0:
         reads = [crossbar.reads.clone() for crossbar in crossbars]
-        calls.append(_Call(sample, reads, torch.autograd._get_sequence_nr()))
+        calls.append(_Call(sample, reads, graph_position()))
         return nullcontext()
     if call := _original(calls, sample):
         return _rewound(crossbars, call.reads)
@@ -67,17 +72,17 @@ def _original(calls: deque[_Call], sample: Tensor) -> _Call | None:
         return None
     # On a GPU, a repeated input may differ in rounding.
     distances = (torch.stack([call.sample for call in alike]) - sample).norm(dim=1).tolist()
-    least, node = min(distances), torch._C._current_autograd_node()
+    least, node = min(distances), running_node()
     if least > 1e-3 * float(sample.norm()):
         return None
     same = [call for call, distance in zip(alike, distances, strict=True) if distance == least]
-    position = node._sequence_nr() if node else torch.autograd._get_sequence_nr()
+    position = graph_position(node)
     # A reentrant checkpoint's node was made before its segment's reads, and any other after them.
     later = [call for call in same if call.position > position]
     earlier = [call for call in same if call.position <= position]
     reentrant = "Checkpoint" in type(node).__name__
     call = later[0] if later and (reentrant or not earlier) else earlier[-1]
-    occasion = torch._C._current_graph_task_id(), position
+    occasion = backward_pass(), position
     if call.repeated_for == occasion and len(same) > 1:
         return None
     call.repeated_for = occasion

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from memtorch_eqprop.crossbar.operands import check_vectors
-from memtorch_eqprop.crossbar.reading import Reading
+from memtorch_eqprop.crossbar.reading.operands import check_vectors
+from memtorch_eqprop.crossbar.reading.settings import Reading
 from memtorch_eqprop.ops import analog as native
 from memtorch_eqprop.ops.reading import read_key, read_noise
 from memtorch_eqprop.ops.transforms import add_to

@@ -11,11 +11,13 @@ from torch import Tensor, nn
 from torch.utils._pytree import tree_leaves
 
 from memtorch_eqprop._errors import check_number
-from memtorch_eqprop.crossbar import bank, cost, tally
+from memtorch_eqprop.crossbar import bank
 from memtorch_eqprop.crossbar.array import Crossbar
 from memtorch_eqprop.crossbar.batches import calls
-from memtorch_eqprop.crossbar.cost import Cost
-from memtorch_eqprop.crossbar.prices import PricesLike, as_prices
+from memtorch_eqprop.crossbar.cost import counters
+from memtorch_eqprop.crossbar.cost import model as cost
+from memtorch_eqprop.crossbar.cost.model import Cost
+from memtorch_eqprop.crossbar.cost.prices import PricesLike, as_prices
 from memtorch_eqprop.ops.settings import Count
 
 METRICS = ("digital_values_per_synapse", "most_pulses", "worn", "chip/*")
@@ -128,12 +130,12 @@ def usage(
             tensor, a tuple of the model's arguments or a dict of keyword arguments, with or without
             labels, or a list or loader of those. It runs on a copy of the model.
         samples: How many the example holds in all, if the first axes do not count them.
-        prices: A file like crossbar/prices.yaml, or some of its fields.
+        prices: A file like crossbar/cost/prices.yaml, or some of its fields.
     """
     return usage_with(model, None if example is None else metered(model, example, samples), prices)
 
 
-def metered(model: nn.Module, example: Any, samples: int | None = None) -> tally.Meter:
+def metered(model: nn.Module, example: Any, samples: int | None = None) -> counters.Meter:
     """Runs a copy of the model on the example, and returns a meter with the reads that it took."""
     if samples is not None:
         check_number("samples", samples, 1, whole=True)
@@ -141,7 +143,7 @@ def metered(model: nn.Module, example: Any, samples: int | None = None) -> tally
     kept = tree_leaves([list(vars(module).values()) for module in model.modules()])
     detached = {id(t): t.detach() for t in kept if isinstance(t, Tensor) and not t.is_leaf}
     twin, counted = copy.deepcopy(model, detached).eval(), 0
-    with tally.metering() as meter, torch.no_grad():
+    with counters.metering() as meter, torch.no_grad():
         for call in calls(twin, example, "The example", as_arguments=True):
             twin(*call.args, **call.kwargs)
             counted += call.samples
@@ -155,7 +157,7 @@ def metered(model: nn.Module, example: Any, samples: int | None = None) -> tally
     return meter
 
 
-def usage_with(model: nn.Module, meter: tally.Meter | None, prices: PricesLike) -> Usage:
+def usage_with(model: nn.Module, meter: counters.Meter | None, prices: PricesLike) -> Usage:
     """Returns the model's `Usage`, with the cost of inference taken from the meter."""
     arrays, prices = crossbars(model).values(), as_prices(prices)
     counts = [(int(c.pulses.sum()), c.memristor) for c in arrays]

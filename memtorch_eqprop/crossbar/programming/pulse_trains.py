@@ -10,16 +10,17 @@ import torch
 from torch import Tensor
 
 from memtorch_eqprop._errors import InputError, check_choice, check_number
-from memtorch_eqprop.crossbar import tally
-from memtorch_eqprop.crossbar.controller import SLACK
-from memtorch_eqprop.crossbar.scheme import UpdateScheme
-from memtorch_eqprop.crossbar.write import Write
+from memtorch_eqprop.crossbar.cost import counters
+from memtorch_eqprop.crossbar.programming.base import UpdateScheme
+from memtorch_eqprop.crossbar.programming.controller import SLACK
+from memtorch_eqprop.crossbar.programming.write import Write
+from memtorch_eqprop.ops import streams
+from memtorch_eqprop.ops.kernels import changed, has_kernel
 from memtorch_eqprop.ops.random import fork, uniform
 from memtorch_eqprop.ops.settings import Count, Products, SchemeSettings, SchemeState
 
 SIDES = ("one", "both", "positive", "rising")  # as cpp_ext numbers them
 Pair = Literal["one", "both", "positive"]
-_TRAINS = 1 << 41  # the first of the terms' streams under a write's key
 whole_number = partial(check_number, low=1, high=10**9, whole=True)
 
 
@@ -39,7 +40,7 @@ def send_trains(
             continue
         slots = min(max(math.ceil(a * b / step - SLACK), 1), most_slots)
         peak = math.sqrt(a * b / step / slots)  # the firing chance of the largest row or column
-        key = fork(write.key, _TRAINS + number)
+        key = fork(write.key, streams.TRAINS + number)
         chances = torch.cat([left.abs() * (peak / a), right.abs() * (peak / b)])
         draws = uniform(key, torch.arange(32 * len(chances), device=left.device)).view(-1, 32)
         rows, columns = (draws[:, :slots] < chances[:, None]).split([len(left), len(right)])
@@ -82,9 +83,9 @@ def _count(
     """
     down, across = (int((v > 0).any()) + int((v < 0).any()) for v in (left, right))
     drives = rows.sum() * across + columns.sum() * down
-    tally.add(write.crossbar, Count.TRAIN_CYCLES, burst * rows.shape[1] * down * across)
-    tally.add(write.crossbar, Count.TRAIN_DRIVES, burst * drives)
-    tally.add(write.crossbar, Count.OPERATIONS, rows.numel() + columns.numel())
+    counters.add(write.crossbar, Count.TRAIN_CYCLES, burst * rows.shape[1] * down * across)
+    counters.add(write.crossbar, Count.TRAIN_DRIVES, burst * drives)
+    counters.add(write.crossbar, Count.OPERATIONS, rows.numel() + columns.numel())
 
 
 def _half_select(
@@ -116,6 +117,7 @@ def _blind(name: str, recover: bool) -> None:
         )
 
 
+@has_kernel
 class PulseTrains(UpdateScheme):
     """Rows and columns fire at random, and a device moves where both do (Gokmen and Vlasov 2016).
 
@@ -160,6 +162,10 @@ class PulseTrains(UpdateScheme):
         """Sends each outer product of the request as pulse trains."""
         send_trains(write, request, self.step(write), self.slots, self.sides)
 
+    def features(self) -> frozenset[str]:
+        """Returns the settings that a kernel must support."""
+        return changed("programming", self)
+
     def state(self) -> SchemeState:
         """Returns what the native kernel needs: the arguments, under their own names."""
         own: Any = {
@@ -168,6 +174,7 @@ class PulseTrains(UpdateScheme):
         return SchemeState(SchemeSettings(**own | {"sides": SIDES.index(self.sides)}))
 
 
+@has_kernel
 class PotentiateOnly(PulseTrains):
     """Pulse trains for devices whose reset is abrupt (Burr et al. 2015).
 
@@ -213,7 +220,7 @@ class PotentiateOnly(PulseTrains):
     def refresh(self, write: Write, burst: int) -> None:
         """Resets the pairs that are nearly full, and writes their weights back."""
         crossbar, model = write.crossbar, write.crossbar.memristor
-        tally.add(crossbar, Count.ROW_READS, 2 * len(crossbar.g_pos))
+        counters.add(crossbar, Count.ROW_READS, 2 * len(crossbar.g_pos))
         span = model.parallel * self.refresh_level * (model.g_max - model.g_min)
         full = torch.maximum(crossbar.g_pos, crossbar.g_neg) > model.parallel * model.g_min + span
         small = (crossbar.g_pos - crossbar.g_neg).abs() <= span

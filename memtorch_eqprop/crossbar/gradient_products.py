@@ -10,6 +10,7 @@ from torch import Tensor, distributed
 from memtorch_eqprop._errors import InputError
 from memtorch_eqprop.ops.random import uniform
 from memtorch_eqprop.ops.settings import Products
+from memtorch_eqprop.ops.torch_internals import backward_pass
 
 WHAT_WORKS = (
     "It serves FORCE, the ELM's sign rule, and the gradients of EqProp and of linear and "
@@ -35,7 +36,7 @@ class Ledger:
 
     def note(self, products: Products, parameter: Tensor) -> None:
         """Records products. Call it during backward, before the gradient reaches the parameter."""
-        current, gradient = torch._C._current_graph_task_id(), parameter.grad
+        current, gradient = backward_pass(), parameter.grad
         if self.entries and current != self._pass and (gradient is None or not gradient.any()):
             self.entries = []
         self._pass = current

@@ -1,0 +1,1 @@
+"""What the crossbars count, and the energy and time that this takes on a chip."""
