@@ -115,7 +115,7 @@ class Kernel:
         for part in parts:
             if reason := _altered(part):
                 return reason
-            if "features" in _methods[type(part)]:
+            if hasattr(type(part), "features"):
                 features |= part.features()
         lacking = features - self.supports
         return f"its kernel lacks {' and '.join(sorted(lacking))}" if lacking else None
