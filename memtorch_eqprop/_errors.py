@@ -1,10 +1,11 @@
-"""The error for input that its author can correct, and the commonest checks that raise it."""
+"""The package's kinds of error and warning, and the commonest checks of input."""
 
 import dataclasses
 import difflib
 import math
 import numbers
 import reprlib
+import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any, TypeVar
 
@@ -13,6 +14,35 @@ Record = TypeVar("Record")
 
 class InputError(ValueError):
     """A bad file, setting or tensor. The command line shows the message without a traceback."""
+
+
+class NotFiniteError(InputError):
+    """Training asked the devices for a change that holds NaN or infinity, so it has diverged."""
+
+
+class NoMemoryError(InputError):
+    """The network and its data do not fit in memory."""
+
+
+class MemtorchWarning(UserWarning):
+    """Any warning of this package."""
+
+
+class NoEffectWarning(MemtorchWarning):
+    """A setting that changes nothing. `setting` is its name as the user gave it."""
+
+    def __init__(self, message: str, setting: str = "") -> None:
+        super().__init__(message)
+        self.setting = setting
+
+
+class NotLearningWarning(MemtorchWarning):
+    """A run ended, but failed to learn."""
+
+
+def warn(warning: str | MemtorchWarning, stacklevel: int = 1) -> None:
+    """Like `warnings.warn`, with `MemtorchWarning` as the category of plain text."""
+    warnings.warn(warning, MemtorchWarning, stacklevel + 1)
 
 
 def suggest(word: object, choices: Iterable[str]) -> str:
