@@ -72,6 +72,13 @@ def decode_text(data: bytes, path: Path) -> str:
     raise InputError(f"{path} is not a text file, or is cut off. Save it as UTF-8 text.")
 
 
+def misreadings(text: str) -> set[str]:
+    """Returns what the text became, from any code page, in releases that took all for Western."""
+    pages = () if text.isascii() else (*_ALPHABETS, *_EVERYDAY)
+    garbled = (text.encode(page, "replace").decode("cp1252", "replace") for page in pages)
+    return {each.replace("\N{NO-BREAK SPACE}", " ").strip() for each in garbled}
+
+
 def find_encoding(data: bytes) -> Encoding:
     if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         return Encoding("utf-32")

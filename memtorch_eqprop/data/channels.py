@@ -11,8 +11,9 @@ from memtorch_eqprop._errors import InputError, check_choice
 from memtorch_eqprop.data.blocks import OneBlockData
 from memtorch_eqprop.data.examples import listed, tell
 from memtorch_eqprop.data.roles import match_columns
-from memtorch_eqprop.data.timeline import check_steps, find_clocks
+from memtorch_eqprop.data.timeline import CALENDAR, DATES, check_steps, find_clocks
 from memtorch_eqprop.formats.tables.cells import read_sheets
+from memtorch_eqprop.formats.tables.names import column_key
 from memtorch_eqprop.formats.tables.numeric import read_table
 from memtorch_eqprop.formats.tables.records import Records, read_records
 from memtorch_eqprop.formats.tables.sheets import Row, after_gaps
@@ -28,7 +29,8 @@ class ChannelData(OneBlockData):
 
     Attributes:
         layout: What a checkpoint keeps of the first file: the names of its `channels` and of all
-            its `columns`, and whether it `named` them. If it knows no names, their `count`.
+            its `columns`, whether it `named` them, and the `pace` of its times. If it knows no
+            names, their `count`.
     """
 
     def __init__(
@@ -68,11 +70,11 @@ class ChannelData(OneBlockData):
         names = chosen or self._found(table, [name for name in others if name not in clocks])
         clocks = {name: kind for name, kind in clocks.items() if name not in names}
         self._report(table, names, clocks)
-        if not check_steps(table, clocks):
-            self._check_lines(table, clocks)
+        pace = self._pace(table, clocks)
         values = np.array([_channel(table, name) for name in names])
         if "channels" not in self.layout:
             self.layout = {"channels": names, "columns": list(table.columns), "named": table.named}
+            self.layout["pace"] = pace
         return values
 
     def say(self, *lines: str) -> None:
@@ -162,6 +164,22 @@ class ChannelData(OneBlockData):
         ]
         if unused:
             self.say(f"Columns left out: {listed(unused, 50)}. --data.channels chooses others.")
+
+    def _pace(self, table: Records, clocks: dict[str, str]) -> dict[str, float]:
+        """Returns the time from row to row by its unit, and refuses another than training's."""
+        if not (found := check_steps(table, clocks)):
+            self._check_lines(table, clocks)
+            return {}
+        name, step = found
+        unit = "seconds" if clocks[name] in (DATES, CALENDAR) else column_key(name)
+        trained = self.layout.get("pace", {}).get(unit, step)
+        if not 0.85 < step / trained < 1 / 0.85:  # which leaves room for the lengths of months
+            raise InputError(
+                f"The steps of '{name}' in {table.path} are {step / trained:.3g} times as long as "
+                "in training. Resample the file, or name the column in --data.ignore to take each "
+                "row as one step."
+            )
+        return {unit: step}
 
     def _check_lines(self, table: Records, clocks: dict[str, str]) -> None:
         """Looks for missing steps in a file whose times cannot show them."""

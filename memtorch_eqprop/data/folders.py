@@ -1,6 +1,7 @@
 """A user's own images, with a subfolder for each class."""
 
 import math
+import warnings
 from collections import Counter
 from pathlib import Path
 
@@ -17,6 +18,7 @@ from memtorch_eqprop.formats.pictures import LUMA, find_pictures, picture_size, 
 
 SIDE = 32  # the longer side that larger images shrink to by default
 MAX_VALUES = 250_000_000  # images times pixels times three colours
+UNLIKE = 3.5  # the ratio of contrasts beyond which later images are on another scale
 VARIANCE = 50  # summed over all pixels, so that one learning rate suits images of any size
 
 
@@ -143,7 +145,7 @@ class FolderData(ExampleData):
             "shape": list(pixels.shape[1:]),
             "labels": labels,
             "mean": mean.tolist(),
-            "gain": min(1, math.sqrt(VARIANCE / pixels[0].size)) / spread,
+            "gain": _deviation(pixels) / spread,
         }
         height, width = pixels.shape[2:]
         self.say(f"Each is taken as {height}x{width} pixels, in {'colour' if colour else 'grey'}.")
@@ -151,7 +153,20 @@ class FolderData(ExampleData):
     def _scaled(self, pixels: np.ndarray) -> Tensor:
         pixels = pixels if self.encoding["shape"][0] == 3 else _grey(pixels)
         mean = torch.tensor(self.encoding["mean"])[:, None, None]
-        return torch.from_numpy(pixels).sub_(mean).mul_(self.encoding["gain"])
+        scaled = torch.from_numpy(pixels).sub_(mean).mul_(self.encoding["gain"])
+        contrast = float(scaled.var((0, 2, 3), correction=0).mean().sqrt()) / _deviation(pixels)
+        if not 1 / UNLIKE < contrast < UNLIKE:
+            warnings.warn(
+                f"The images in {self.path} have {contrast:.2g} times the contrast of those in "
+                "training. Check that they fill their range, as 12 bits in a file of 16 do not.",
+                stacklevel=1,
+            )
+        return scaled
+
+
+def _deviation(pixels: np.ndarray) -> float:
+    """Returns the deviation that the training images are scaled to."""
+    return min(1, math.sqrt(VARIANCE / pixels[0].size))
 
 
 def _grey(pixels: np.ndarray) -> np.ndarray:

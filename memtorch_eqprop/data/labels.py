@@ -71,12 +71,15 @@ def _known_meanings(cells: Iterable[str], known: Sequence[str]) -> dict[str, str
 
 
 def _tidy(cell: str) -> str:
-    """Returns the cell without the marks of the program that saved it, such as 1.0 for 1."""
+    """Returns the cell without the marks of the program that saved it, such as 1.0 for 1.
+
+    It is a plain `str` even for a workbook's number, since a checkpoint holds only plain data.
+    """
     if cell.lower() in ("true", "false"):
         return cell.capitalize()
     if re.fullmatch(r"-?\d(\.\d+)?e[-+]\d\d", cell) and math.isfinite(value := float(cell)):
         cell = repr(value)
-    return whole[1] if (whole := re.fullmatch(r"(-?\d+)[.,]0+", cell)) else cell
+    return whole[1] if (whole := re.fullmatch(r"(-?\d+)[.,]0+", cell)) else str(cell)
 
 
 def _look(label: str) -> str:
@@ -88,7 +91,9 @@ def _look(label: str) -> str:
 
 
 def _value(label: str) -> str:
-    """Returns a key that also ignores case, and the zeros that a spreadsheet drops."""
+    """Returns a key that also ignores case, and the zeros and signs that a spreadsheet drops."""
+    if label.endswith("%") and (share := number(label)) is not None:
+        label = repr(share)
     return name_key(re.sub(r"^\+?0*(?=\d+([.,]\d+)?$)", "", label))
 
 

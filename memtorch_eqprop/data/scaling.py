@@ -1,6 +1,7 @@
 """Turns a table's columns into a network's inputs, by what the training rows hold."""
 
 import math
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,6 +12,7 @@ from memtorch_eqprop.data.examples import listed
 from memtorch_eqprop.data.roles import in_order
 
 FARTHEST = 6  # standard deviations, beyond which a value is clipped
+UNUSUAL = 3  # standard deviations, beyond which most of a column should not lie
 SPREAD = 0.5  # the deviation of an input
 NARROW = 10  # wider tables are scaled to this many columns' variance, so one rate suits all
 MAX_VALUES = 100_000_000  # rows times inputs
@@ -59,7 +61,7 @@ def scale(
             f"{rows:,} rows of {inputs:,} inputs are over the limit of {MAX_VALUES:,} values. Use "
             "fewer rows, or leave out a column of many categories with --data.ignore."
         )
-    parts, missing, unseen, clipped = [], [], [], 0
+    parts, missing, unseen, far, clipped = [], [], [], [], 0
     for name, column in used.items():
         values = columns[name]
         if "categories" in column:
@@ -76,9 +78,16 @@ def scale(
             gaps = np.isnan(values)
             scores = np.where(gaps, 0, (values - column["mean"]) / column["deviation"])
             clipped += int((np.abs(scores) > FARTHEST).sum())
+            far += [name] * _is_far(values[~gaps], column["mean"], column["deviation"])
             parts.append(scores.clip(-FARTHEST, FARTHEST)[:, None])
             parts += [gaps[:, None]] * column["gaps"]
         missing += [f"{name} ({gaps.sum():,})"] * bool(gaps.any())
+    if far:
+        warnings.warn(
+            f"These columns lie far from what training saw: {listed(far)}. Check their units, and "
+            "give --data.decimal if a point or comma in them marks thousands.",
+            stacklevel=1,
+        )
     notes = [
         f"Missing cells: {listed(missing)}. A missing number counts as the training mean."
     ] * bool(missing)
@@ -86,3 +95,11 @@ def scale(
         f"Values clipped to {FARTHEST} standard deviations from the training mean: {clipped:,}."
     ] * bool(clipped)
     return np.concatenate(parts, 1, dtype=np.float32) * gain(scaling), notes + unseen
+
+
+def _is_far(values: np.ndarray, mean: float, deviation: float) -> bool:
+    """Returns whether most values are outliers, or all are in a far larger unit than training's."""
+    if not len(values):
+        return False
+    shrunk = abs(mean) > deviation and 0 < 100 * np.abs(values).max() < abs(mean)
+    return bool(shrunk or np.median(np.abs(values - mean)) > UNUSUAL * deviation)

@@ -1,6 +1,7 @@
 """A user's own table, with classes or numbers to predict."""
 
 import dataclasses
+import functools
 import math
 import re
 from collections import Counter
@@ -11,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from memtorch_eqprop._encodings import misreadings
 from memtorch_eqprop._errors import InputError, check_choice, check_number
 from memtorch_eqprop.data.dates import read_seconds
 from memtorch_eqprop.data.examples import ExampleData, Examples, listed
@@ -176,6 +178,8 @@ class TableData(ExampleData):
                     f"The checkpoint was not trained with data.{name} {value}. Leave that out, "
                     "or train anew."
                 )
+        if "spellings" not in plan:
+            table = _spelt_as_stored(table, plan)
         own = match_columns(table, plan["file_columns"]) if table.named else {}
         nameless = all(re.fullmatch(r"column \d+", name) for name in plan["file_columns"])
         if not table.named or (nameless and not own):
@@ -259,6 +263,21 @@ class TableData(ExampleData):
                 f"{listed(new)}. It knows {listed(numbers)}. Correct or remove those rows."
             )
         return torch.tensor([numbers[label] for label in target])
+
+
+def _spelt_as_stored(table: Records, plan: dict[str, Any]) -> Records:
+    """Returns the table with its names garbled, where an older checkpoint has them like that."""
+    categories = (c for column in plan["columns"].values() for c in column.get("categories", ()))
+    known = {*plan["file_columns"], *plan.get("labels", ()), *categories}
+    if all(map(str.isascii, known)):
+        return table
+
+    @functools.cache
+    def stored(text: str) -> str:
+        return text if text in known else min(misreadings(text) & known, default=text)
+
+    columns = {stored(name): list(map(stored, cells)) for name, cells in table.columns.items()}
+    return dataclasses.replace(table, columns=dict(columns))
 
 
 def _seconds(table: Records, name: str) -> np.ndarray:

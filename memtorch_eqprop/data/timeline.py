@@ -89,18 +89,19 @@ def _is_even(values: np.ndarray, jitter: bool = True) -> bool:
     return bool(near[1:] @ near[:-1] <= 0.1 * near @ near)
 
 
-def check_steps(table: Records, clocks: dict[str, str]) -> bool:
+def check_steps(table: Records, clocks: dict[str, str]) -> tuple[str, float] | None:
     """Refuses times that are missing, repeated, unsorted or uneven.
 
-    Returns whether there were any that could be read. One even way to read them is enough.
+    Returns the column that tells the time and its usual step, in seconds for dates, or None if no
+    time could be read. One even way to read them is enough.
     """
     readings = _readings(table, clocks)
     faults = [(name, steps, _faults(steps)) for name, steps in readings]
     if not faults:
-        return False
+        return None
     name, steps, wrong = min(faults, key=lambda fault: fault[2].sum())
     if not wrong.any():
-        return True
+        return name, float(np.median(steps))
     place, remedy = (
         int(wrong.argmax()) + 1,
         "Sort the rows with the earliest first, without repeats",
