@@ -17,12 +17,9 @@ from torch.testing import assert_close
 
 from memtorch_eqprop.crossbar import Crossbar, Programming
 from memtorch_eqprop.devices import Memristor
+from memtorch_eqprop.ops.library import reference_only
 from memtorch_eqprop.ops.reference import hopfield, recurrent
 from memtorch_eqprop.ops.settings import Dynamics, Form, Settling, numbers
-
-
-class _Defined(Crossbar):
-    """A crossbar that is programmed by the Python definitions, as every subclass is."""
 
 
 def _draws() -> Callable[..., Tensor]:
@@ -39,14 +36,16 @@ def program(
     randn = _draws()
     with torch.random.fork_rng([]):
         torch.default_generator.manual_seed(size)
-        theirs = _Defined((randn(size) / 2).clamp(-1, 1), memristor, programming)
+        theirs = Crossbar((randn(size) / 2).clamp(-1, 1), memristor, programming)
     for scale in (0.01, 0.01, 0.6):
         ours, request = copy.deepcopy(theirs).to(device), scale * randn(size)
         ops.program(request.to(device), *ours.state().arguments())
-        theirs.program(request)
+        with reference_only():
+            theirs.program(request)
         ours.cpu()
         assert_close(ours.pulses, theirs.pulses)
-        assert_close((ours.g_pos, ours.g_neg), (theirs.g_pos, theirs.g_neg), rtol=1e-5, atol=1e-11)
+        near = 1e-6 * float(theirs.g_pos.max())  # siemens
+        assert_close((ours.g_pos, ours.g_neg), (theirs.g_pos, theirs.g_neg), rtol=1e-5, atol=near)
         assert_close(ours.remainder, theirs.remainder)
 
 

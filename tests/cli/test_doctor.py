@@ -3,10 +3,15 @@
 import sys
 
 import pytest
+import torch
+from helpers import needs_kernels
 
-from memtorch_eqprop.cli import doctor, installation
+from memtorch_eqprop import Memristor
+from memtorch_eqprop.cli import doctor, installation, parity
 from memtorch_eqprop.cli.main import main
 from memtorch_eqprop.formats import audio
+from memtorch_eqprop.ops.library import native
+from memtorch_eqprop.ops.reference import hopfield, recurrent
 
 
 @pytest.fixture(autouse=True)
@@ -47,3 +52,18 @@ def test_a_broken_torchvision_is_blamed_and_not_what_imports_it(monkeypatch, tmp
     (line,) = caught.value.code.splitlines()
     assert line.startswith("torchvision does not import (RuntimeError: no nms)")
     assert "same source" in line and "torchvision, user failed" in capsys.readouterr().out
+
+
+@needs_kernels
+@pytest.mark.parametrize("case", [name for name in parity.CASES if name != "program, ideal"])
+def test_a_check_fails_when_the_definition_is_a_little_off(case, monkeypatch):
+    """tests/cuda/test_kernels.py breaks the other side."""
+    pulse, relax, settle = Memristor.pulse, hopfield.relax, recurrent.relax_recurrent
+    parity.CASES[case](native, torch.device("cpu"))
+    monkeypatch.setattr(Memristor, "pulse", lambda *given: 1.001 * pulse(*given))
+    monkeypatch.setattr(hopfield, "relax", lambda drive, *rest: relax(drive + 1e-3, *rest))
+    monkeypatch.setattr(
+        recurrent, "relax_recurrent", lambda form, w, *rest: settle(form, 1.01 * w, *rest)
+    )
+    with pytest.raises(AssertionError, match=r"not (close|equal)"):
+        parity.CASES[case](native, torch.device("cpu"))
