@@ -30,7 +30,8 @@ function(add_op_library name)
   install(TARGETS ${name} DESTINATION memtorch_eqprop/ops)
 endfunction()
 
-file(GLOB sources CONFIGURE_DEPENDS cpu/*.cpp bindings/*.cpp)
+file(GLOB sources CONFIGURE_DEPENDS
+     cpu/*.cpp cpu/programming/*.cpp cpu/relaxation/*.cpp cpu/training/*.cpp bindings/*.cpp)
 add_op_library(_kernels ${sources})
 
 # The vector loops are written once and compiled for each instruction set.
