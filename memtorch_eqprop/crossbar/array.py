@@ -2,34 +2,33 @@
 
 import copy
 import dataclasses
+import math
 import warnings
-from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from memtorch_eqprop._errors import InputError, check_number
-from memtorch_eqprop.crossbar import bank, cautions, placement, serialization
-from memtorch_eqprop.crossbar.casting import buffer_cast, conductance_dtype
+from memtorch_eqprop.crossbar import cautions, placement, serialization
 from memtorch_eqprop.crossbar.cost import counters
 from memtorch_eqprop.crossbar.gradient_products import Ledger, refusal
+from memtorch_eqprop.crossbar.layout import Layout
 from memtorch_eqprop.crossbar.programming import requests
 from memtorch_eqprop.crossbar.programming.base import UpdateScheme
 from memtorch_eqprop.crossbar.programming.controller import Controller
 from memtorch_eqprop.crossbar.programming.factory import Programming, as_programming, pulse_settings
 from memtorch_eqprop.crossbar.reading.path import Sensor
 from memtorch_eqprop.crossbar.reading.settings import Reading, as_reading
-from memtorch_eqprop.devices.model import DeviceModel, Devices, draw_pairs
+from memtorch_eqprop.devices.model import DeviceModel
 from memtorch_eqprop.devices.sources import as_memristor
 from memtorch_eqprop.ops import crossbar as native
 from memtorch_eqprop.ops import features
 from memtorch_eqprop.ops.arrays import as_tensor, takes_arrays
 from memtorch_eqprop.ops.kernels import Kernel, has_kernel
-from memtorch_eqprop.ops.precision import float64_home
-from memtorch_eqprop.ops.random import fork, new_seed
+from memtorch_eqprop.ops.random import new_seed
 from memtorch_eqprop.ops.reading import refuse_if_averaged
-from memtorch_eqprop.ops.settings import MAX_PAIRS, Count, CrossbarState, Matrix, Products
+from memtorch_eqprop.ops.settings import Count, CrossbarState, Matrix, Products
 from memtorch_eqprop.ops.torch_internals import transforming
 from memtorch_eqprop.ops.waiting import advance, if_true, known, postponing
 
@@ -46,7 +45,7 @@ _FOLLOW = Kernel(
 
 
 @has_kernel
-class Crossbar(nn.Module):
+class Crossbar(Layout):
     """Weights held as `gain * (g_pos - g_neg)`, which change only by pulses.
 
     Args:
@@ -58,36 +57,11 @@ class Crossbar(nn.Module):
         mask: False where there is no synapse. Those conductances are zero and get no pulses.
         symmetric: Whether one pair serves both (i, j) and (j, i). Requests for them are averaged.
         groups: The outputs are split evenly among so many arrays, as in a grouped convolution.
-
-    Attributes:
-        g_pos, g_neg: The conductances, in siemens.
-        pulses: How many each device has had, of shape (2, *weight.shape): positive, then negative.
-        tally: What its circuits have done while it learnt, by `Count`.
-        bank: The single devices, if each side of a pair has several in parallel.
-        driven, sensed_in_inference: Whether converters drive its inputs, and whether an inference
-            converts its outputs. Inside a resistive network, wires take their place.
-        paired: Whether there are negative devices. A resistive network's arrays have none.
     """
 
-    paired: ClassVar[bool] = True
-    driven = sensed_in_inference = True
-    memristor: DeviceModel
     programming: Programming | UpdateScheme
     scheme: UpdateScheme
     reading: Reading
-    max_weight: float
-    g_pos: Tensor
-    g_neg: Tensor
-    remainder: Tensor
-    pulses: Tensor
-    mask: Tensor | None
-    seed: Tensor
-    writes: Tensor
-    baseline: Tensor
-    reads: Tensor
-    read_energy: Tensor
-    tally: Tensor
-    bank: bank.Bank | None
 
     @takes_arrays
     def __init__(
@@ -102,35 +76,9 @@ class Crossbar(nn.Module):
         symmetric: bool = False,
         groups: int = 1,
     ) -> None:
-        super().__init__()
-        check_number("The number of weights", weight.numel(), 1, MAX_PAIRS)
-        self._configure(memristor, programming, reading, max_weight)
-        self.symmetric, self.groups = symmetric, groups
+        super().__init__(weight, mask, symmetric, groups)
         self.sensor, self.ledger = Sensor(), Ledger()
-        if symmetric and (weight.dim() != 2 or weight.shape[0] != weight.shape[1]):
-            raise InputError(f"Symmetric weights must be square, not {tuple(weight.shape)}.")
-        if mask is not None:
-            if mask.is_meta:
-                raise InputError("A mask on the meta device has no values. Make it on the CPU.")
-            # If the weights are on the meta device, the mask stays on the CPU to keep its values.
-            mask = mask.to("cpu" if weight.is_meta else weight.device, torch.bool, copy=True)
-            if mask.shape != weight.shape or (symmetric and not mask.equal(mask.T)):
-                kind = "symmetric and " if symmetric else ""
-                raise InputError(f"The mask must be {kind}of shape {tuple(weight.shape)}.")
-
-        dtype = conductance_dtype(weight.dtype)
-        for name in ("g_pos", "g_neg", "remainder"):
-            self.register_buffer(name, weight.new_zeros(weight.shape, dtype=dtype))
-        self.register_buffer("pulses", weight.new_zeros(2, *weight.shape, dtype=torch.int32))
-        self.register_buffer("mask", mask)
-        for name in ("seed", "writes", "reads"):
-            self.register_buffer(name, weight.new_zeros((), dtype=torch.int64))
-        meter = torch.zeros((), dtype=torch.float64, device=float64_home(weight.device))
-        self.register_buffer("read_energy", meter)
-        # What the owner's parameter was last set to. It lives here so that tied layers share it.
-        self.register_buffer("baseline", weight.new_zeros(weight.shape))
-        # The tally is saved inside the extra state, so it adds no key to a state dict.
-        self.register_buffer("tally", self.seed.new_zeros(len(Count)), persistent=False)
+        self._configure(memristor, programming, reading, max_weight)
         self._make_bank()
         self._adopt(self.programming)
         if weight.is_meta:
@@ -153,13 +101,6 @@ class Crossbar(nn.Module):
         else:
             self.add_module("scheme", copy.deepcopy(programming))
             vars(self)["programming"] = self.scheme
-
-    def _make_bank(self) -> None:
-        parallel = self.memristor.parallel
-        check_number(
-            "The number of weights times parallel", self.g_pos.numel() * parallel, 1, MAX_PAIRS
-        )
-        self.bank = bank.Bank(self.g_pos, parallel) if parallel > 1 else None
 
     def __setattr__(self, name: str, value: Any) -> None:
         """A setting that is assigned later is checked like one that was given at the start."""
@@ -197,23 +138,13 @@ class Crossbar(nn.Module):
                 stacklevel=2,
             )
 
-    def rescale(self, max_weight: float) -> None:
-        """Changes the gain, and with it every weight that the conductances hold."""
-        vars(self)["max_weight"] = float(max_weight)
-
-    def carried_over(self, weight: Tensor, max_weight: float) -> Tensor:
-        """Returns the weights to hold in place of `weight`, which an array with that `max_weight`
-        held. For pairs of devices, they are the same.
-        """
-        return weight
-
     @takes_arrays
     def renew(self, weight: Tensor) -> None:
         """Draws new devices, sets them to `weight`, and resets every counter."""
         if self.g_pos.is_meta:
             return
         self.begin(new_seed())
-        self._place(self._fitting(weight, tolerated=0.01))  # the tail of a random start
+        placement.place(self, self._fitting(weight, tolerated=0.01))  # the tail of a random start
         self.baseline.copy_(self.weight())
 
     def begin(self, seed: Tensor | int) -> None:
@@ -230,12 +161,6 @@ class Crossbar(nn.Module):
         self.scheme.setup(self)
 
     @property
-    def gain(self) -> float:
-        """Weight per siemens: the feedback resistance of the amplifier, in ohms."""
-        m = self.memristor
-        return serialization.gain_of(m.g_min, m.g_max, self.max_weight / m.parallel)
-
-    @property
     def distorts(self) -> bool:
         """Whether drift or wire resistance makes a read find other weights than were written."""
         return bool(self.reading.wire_resistance or (self.reading.age and self.memristor.drifts))
@@ -250,11 +175,6 @@ class Crossbar(nn.Module):
         """Whether a read is a plain matrix product with `weight()`."""
         return not (self.distorts or self.analog)
 
-    @property
-    def takes_products(self) -> bool:
-        """Whether its scheme needs each request as a sum of outer products."""
-        return self.scheme.takes_products and not self.memristor.ideal
-
     def features(self) -> set[str]:
         """Returns what a kernel must support to stand in for it, apart from its settings."""
         model = self.memristor
@@ -268,10 +188,6 @@ class Crossbar(nn.Module):
             features.DRIFT: self.reading.age and model.drifts,
         }
         return {name for name, applies in used.items() if applies}
-
-    def weight(self) -> Tensor:
-        """Returns the weights that the conductances hold: `gain * (g_pos - g_neg)`."""
-        return (self.g_pos - self.g_neg).mul_(self.gain)
 
     def sensed(self) -> Tensor:
         """Returns the weights as a read finds them, after drift and through the wires."""
@@ -317,7 +233,7 @@ class Crossbar(nn.Module):
             change = found
         requests.write_products(self, change)
         self.wrote(1)
-        self._mirror(self.g_pos, self.g_neg)
+        self.mirror(self.g_pos, self.g_neg)
 
     def wrote(self, count: int, scheme: UpdateScheme | None = None) -> None:
         """Counts writes by `scheme`, which defaults to the crossbar's own.
@@ -369,7 +285,7 @@ class Crossbar(nn.Module):
         weight = self._fitting(weight)
         if self.memristor.ideal or self.memristor.defines("write_error"):
             self.writes.add_(not self.memristor.ideal)  # so that each write has its own errors
-            self._place(weight)
+            placement.place(self, weight)
             return
         own = self.programming if isinstance(self.programming, Programming) else _USUAL
         verifying = dataclasses.replace(own, policy="verify")
@@ -386,7 +302,7 @@ class Crossbar(nn.Module):
         """Keeps the same devices but forgets their use so far, and then writes `weight` to them."""
         self.rescale(max_weight or self.max_weight)
         self._forget_use()
-        self._place(torch.zeros_like(self.g_pos))
+        placement.place(self, torch.zeros_like(self.g_pos))
         self.set_weight(weight)
 
     def replace_devices(self, weight: Tensor, **settings: Any) -> None:
@@ -410,7 +326,6 @@ class Crossbar(nn.Module):
         """
         if not self.g_pos.is_meta:
             placement.switch(self, on)
-            self.settle()
 
     def state(self, programming: Programming | None = None) -> CrossbarState:
         """Returns the tensors and settings that the native kernels need, for the built-in device
@@ -422,38 +337,6 @@ class Crossbar(nn.Module):
         settings = pulse_settings(self.memristor, chosen, self.gain, self.paired)
         tensors = self.g_pos, self.g_neg, self.remainder, self.pulses, self.tally
         return CrossbarState(*tensors, settings, known(self.seed), known(self.writes), scheme)
-
-    def present(self) -> Tensor:
-        """Returns a boolean tensor, in the shape of the weights, that is true where a pair exists.
-
-        Pairs exist inside the mask and, in a symmetric array, only on or below the diagonal.
-        """
-        present = torch.ones_like(self.g_pos, dtype=torch.bool) if self.mask is None else self.mask
-        return present.tril() if self.symmetric else present
-
-    def devices(self, pairs: Tensor) -> Devices:
-        """Returns the traits of the pairs with these flat indices, each of shape (2, pairs).
-
-        They are in float64, and so on the CPU if the crossbar's GPU lacks that type.
-        """
-        parallel = self.memristor.parallel
-        members = self.member_devices(bank.places(pairs, self.g_pos.numel(), parallel))
-        return bank.as_one(members, parallel)
-
-    def members(self) -> tuple[Any, Tensor]:
-        """Returns the conductances and the pulse counts of the single devices, indexed by side.
-
-        A side of a pair has one such member, unless several devices are in parallel.
-        """
-        if self.bank is None:
-            return (self.g_pos, self.g_neg), self.pulses
-        return self.bank.g, self.bank.pulses
-
-    def member_devices(self, places: Tensor, model: DeviceModel | None = None) -> Devices:
-        """Returns the traits of single devices, by their flat indices in a side of `members()`."""
-        refuse_if_averaged(self.seed)
-        key = fork(int(self.seed), 0)
-        return draw_pairs(model or self.memristor, key, places.to(float64_home(places.device)))
 
     def _checked(self, values: Tensor) -> Tensor:
         if values.shape != self.g_pos.shape:
@@ -467,11 +350,7 @@ class Crossbar(nn.Module):
         return values.contiguous()
 
     def _served(self, values: Tensor) -> Tensor:
-        """Returns the checked weights or changes, with zeros where there is no physical pair."""
-        values = self._checked(values)
-        if self.symmetric:
-            values = (values + values.T) / 2
-        return values * self.present() if self.symmetric or self.mask is not None else values
+        return self.on_pairs(self._checked(values))
 
     def _fitting(self, weight: Tensor, tolerated: float = 0) -> Tensor:
         """Returns `_served(weight)`, and warns if the devices will clip these weights."""
@@ -483,30 +362,7 @@ class Crossbar(nn.Module):
     def _write(self, scheme: Any, request: Tensor) -> None:
         requests.write_matrix(self, scheme, request)
         self.wrote(1, scheme)
-        self._mirror(self.g_pos, self.g_neg)
-
-    def _mirror(self, *conductances: Tensor) -> None:
-        if self.symmetric:
-            for g in conductances:
-                g.copy_(g.tril() + g.tril(-1).T)
-
-    def _place(self, weight: Tensor) -> None:
-        placement.place(self, weight)
-        self.settle()
-
-    def settle(self) -> None:
-        """Updates `g_pos` and `g_neg`: sums any parallel devices, and applies mask and symmetry."""
-        if self.bank is not None:
-            self.g_pos.copy_(self.bank.g[0].sum(0))
-            self.g_neg.copy_(self.bank.g[1].sum(0))
-        if self.mask is not None:
-            self.g_pos *= self.mask
-            self.g_neg *= self.mask
-        self._mirror(self.g_pos, self.g_neg)
-
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        """Casts like any module, but keeps counters whole and conductances out of 16 bits."""
-        return super()._apply(buffer_cast(self, fn), recurse)
+        self.mirror(self.g_pos, self.g_neg)
 
     def get_extra_state(self) -> Tensor:
         """Returns the device, weight range and tally that go with the conductances, as bytes."""
@@ -516,7 +372,25 @@ class Crossbar(nn.Module):
 
     def set_extra_state(self, state: Any) -> None:
         """Loads what `get_extra_state` returned. Weights from another device are written anew."""
-        serialization.restore(self, state)
+        found = serialization.decode(state)
+        if found.paired != self.paired:
+            raise InputError(
+                "A resistive network has one device for each synapse, and other layers have two. "
+                "Load the state into the kind of network that it came from."
+            )
+        self.tally = torch.tensor(found.counts or [0] * len(Count), device=self.g_pos.device)
+        if found.counts is None:
+            self.tally[Count.UNCOUNTED] = self.writes
+        self.set_ranges(*found.ranges or (None, None))
+        if math.isfinite(found.fields["g_max"]) or not self.takes_pulses:
+            self.rescale(found.max_weight)
+        if not serialization.is_same_device(found.name, found.fields, self.memristor):
+            warnings.warn(
+                "The weights were stored on another memristor, and are written to this one by "
+                "program-and-verify.",
+                stacklevel=2,
+            )
+            self.start_over(found.weights_for(self, self.g_pos - self.g_neg))
 
     def set_ranges(self, input: float | None, output: float | None) -> None:
         """Gives its converters calibrated ranges, or with None drops them.

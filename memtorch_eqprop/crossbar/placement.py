@@ -1,17 +1,13 @@
 """The conductances that an array starts from."""
 
-from typing import TYPE_CHECKING
-
 import torch
 from torch import Tensor
 
+from memtorch_eqprop.crossbar.layout import Layout
 from memtorch_eqprop.devices.model import DeviceModel, Devices
 from memtorch_eqprop.ops import streams
 from memtorch_eqprop.ops.precision import float64_home
 from memtorch_eqprop.ops.random import Draws, fork
-
-if TYPE_CHECKING:
-    from memtorch_eqprop.crossbar.array import Crossbar
 
 _CHUNK = 1 << 16  # pairs placed at a time, which keeps the temporaries in the cache
 
@@ -44,7 +40,7 @@ def written(
     return g if rest else torch.stack([g[0], negative])
 
 
-def place(crossbar: "Crossbar", weight: Tensor) -> None:
+def place(crossbar: Layout, weight: Tensor) -> None:
     """Sets each pair as near to `weight` as its levels allow."""
     model, size = crossbar.memristor, weight.numel()
     g_pos, g_neg = (side.view(-1) for side in crossbar.members()[0])
@@ -52,7 +48,7 @@ def place(crossbar: "Crossbar", weight: Tensor) -> None:
     if model.ideal:
         g_pos.copy_(wanted.relu())
         g_neg.copy_((-wanted).relu() * crossbar.paired)
-        return
+        return crossbar.reconcile()
 
     rest = getattr(crossbar.programming, "rest", "middle") if crossbar.paired else None
     key = fork(int(crossbar.seed), int(crossbar.writes) + 1, streams.WRITE_ERRORS)
@@ -69,9 +65,10 @@ def place(crossbar: "Crossbar", weight: Tensor) -> None:
             g_pos[part].copy_(positive.to(g_pos.dtype))
             g_neg[part].copy_(negative.to(g_pos.dtype))
             left = left - (positive - negative)
+    crossbar.reconcile()
 
 
-def switch(crossbar: "Crossbar", on: Tensor) -> None:
+def switch(crossbar: Layout, on: Tensor) -> None:
     """Puts each side of each pair at the top of its range where `on`, else at the bottom."""
     model = crossbar.memristor
     on = on.flatten(1).repeat(1, model.parallel).to(float64_home(crossbar.g_pos.device))
@@ -83,3 +80,4 @@ def switch(crossbar: "Crossbar", on: Tensor) -> None:
         )
     for own, new in zip(crossbar.members()[0], g, strict=True):
         own.copy_(new.view_as(own).to(own.dtype)).mul_(crossbar.present())
+    crossbar.reconcile()

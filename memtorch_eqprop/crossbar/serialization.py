@@ -2,23 +2,19 @@
 
 import dataclasses
 import json
-import math
 import warnings
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from memtorch_eqprop._classes import is_reference, unpack
 from memtorch_eqprop._errors import InputError, check_format
+from memtorch_eqprop.crossbar.layout import Layout, gain_of
 from memtorch_eqprop.devices.memristor import PARTIAL_SPREADS
 from memtorch_eqprop.devices.model import READ_EFFECTS, DeviceModel
 from memtorch_eqprop.ops.reading import AVERAGED
-from memtorch_eqprop.ops.settings import Count
-
-if TYPE_CHECKING:
-    from memtorch_eqprop.crossbar.array import Crossbar
 
 FORMAT = 1
 # The fields that decide which conductances a device can hold.
@@ -34,14 +30,6 @@ _HOLDING = (
 )
 
 
-_IDEAL_GAIN = 2.0**14  # a power of two, so that a weight survives the trip through siemens exactly
-
-
-def gain_of(g_min: float, g_max: float, max_weight: float) -> float:
-    """Returns the weight per siemens at which the conductance range spans `max_weight`."""
-    return _IDEAL_GAIN if math.isinf(g_max) else max_weight / (g_max - g_min)
-
-
 class Description(NamedTuple):
     """What a crossbar's extra state says: its device's class and fields, and then its own."""
 
@@ -52,7 +40,7 @@ class Description(NamedTuple):
     ranges: list[float | None] | None  # of its converters, if they were calibrated
     paired: bool
 
-    def weights_for(self, crossbar: "Crossbar", difference: Tensor) -> Tensor:
+    def weights_for(self, crossbar: Layout, difference: Tensor) -> Tensor:
         """Returns what another crossbar should hold for these stored values of G+ - G-."""
         fields = self.fields
         each = self.max_weight / fields.get("parallel", 1)
@@ -60,7 +48,7 @@ class Description(NamedTuple):
         return crossbar.carried_over(difference * gain, self.max_weight)
 
 
-def weights_in(state: Mapping[str, Tensor], prefix: str, crossbar: "Crossbar") -> Tensor:
+def weights_in(state: Mapping[str, Tensor], prefix: str, crossbar: Layout) -> Tensor:
     """Returns the weights stored under `prefix`, on any memristor, as `crossbar` should hold
     them.
     """
@@ -68,7 +56,7 @@ def weights_in(state: Mapping[str, Tensor], prefix: str, crossbar: "Crossbar") -
     return decode(state[f"{prefix}_extra_state"]).weights_for(crossbar, difference)
 
 
-def encode(crossbar: "Crossbar", ranges: Any) -> Tensor:
+def encode(crossbar: Layout, ranges: Any) -> Tensor:
     """Returns the crossbar's description as a tensor of JSON bytes.
 
     A state dict then holds only tensors. Counts are padded, so that the size stays fixed as they
@@ -96,29 +84,6 @@ def decode(state: Tensor) -> Description:
     return Description(name, fields, stored["max_weight"], counts, ranges, paired)
 
 
-def restore(crossbar: "Crossbar", state: Tensor) -> None:
-    """Runs after the buffers are loaded. Weights stored on another device are written anew."""
-    found = decode(state)
-    if found.paired != crossbar.paired:
-        raise InputError(
-            "A resistive network has one device for each synapse, and other layers have two. "
-            "Load the state into the kind of network that it came from."
-        )
-    crossbar.tally = torch.tensor(found.counts or [0] * len(Count), device=crossbar.g_pos.device)
-    if found.counts is None:
-        crossbar.tally[Count.UNCOUNTED] = crossbar.writes
-    crossbar.set_ranges(*found.ranges or (None, None))
-    if math.isfinite(found.fields["g_max"]) or crossbar.memristor.ideal:
-        crossbar.rescale(found.max_weight)
-    if not is_same_device(found.name, found.fields, crossbar.memristor):
-        warnings.warn(
-            "The weights were stored on another memristor, and are written to this one by "
-            "program-and-verify.",
-            stacklevel=3,
-        )
-        crossbar.start_over(found.weights_for(crossbar, crossbar.g_pos - crossbar.g_neg))
-
-
 def is_same_device(name: str, fields: dict[str, Any], own: DeviceModel) -> bool:
     """Returns whether a stored device equals `own`, apart from read noise and drift.
 
@@ -137,7 +102,7 @@ def holds_alike(a: DeviceModel, b: DeviceModel) -> bool:
     return all(getattr(a, name, None) == getattr(b, name, None) for name in _HOLDING)
 
 
-def adapt_parts(state: dict[str, Any], prefix: str, crossbar: "Crossbar") -> None:
+def adapt_parts(state: dict[str, Any], prefix: str, crossbar: Layout) -> None:
     """Edits a state dict so that it loads despite another scheme or number of parallel devices."""
     if f"{prefix}g_pos" not in state:
         return

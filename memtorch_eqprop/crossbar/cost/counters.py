@@ -3,24 +3,22 @@
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from memtorch_eqprop.crossbar.layout import Layout
 from memtorch_eqprop.ops.settings import Count
 from memtorch_eqprop.ops.torch_internals import transforming
 from memtorch_eqprop.ops.transforms import add_to
-
-if TYPE_CHECKING:
-    from memtorch_eqprop.crossbar.array import Crossbar
 
 
 @dataclass
 class Meter:
     """The reads of each crossbar, forward and backward, and how many inferences they served."""
 
-    reads: dict["Crossbar", list[int]] = field(default_factory=dict)
+    reads: dict[Layout, list[int]] = field(default_factory=dict)
     inferences: int = 0
 
 
@@ -37,11 +35,11 @@ def metering() -> Iterator[Meter]:
         _meters.pop()
 
 
-def add(crossbar: "Crossbar", count: Count, amount: Tensor | int) -> None:
+def add(crossbar: Layout, count: Count, amount: Tensor | int) -> None:
     add_each(crossbar, {count: amount})
 
 
-def add_each(crossbar: "Crossbar", amounts: Mapping[Count, Tensor | int]) -> None:
+def add_each(crossbar: Layout, amounts: Mapping[Count, Tensor | int]) -> None:
     tally = crossbar.tally
     if torch.compiler.is_compiling():
         for count, amount in amounts.items():
@@ -56,7 +54,7 @@ def add_each(crossbar: "Crossbar", amounts: Mapping[Count, Tensor | int]) -> Non
 
 
 def count_reads(
-    crossbar: "Crossbar", forward: Tensor | int, backward: Tensor | int = 0, *, learning: bool
+    crossbar: Layout, forward: Tensor | int, backward: Tensor | int = 0, *, learning: bool
 ) -> None:
     """Counts vectors that went through the array, if they served learning or a meter is on."""
     if _meters:
@@ -66,13 +64,13 @@ def count_reads(
         add_each(crossbar, {Count.FORWARD_READS: forward, Count.BACKWARD_READS: backward})
 
 
-def count_inferences(crossbar: "Crossbar", count: int) -> None:
+def count_inferences(crossbar: Layout, count: int) -> None:
     """Counts inferences of a whole network on the open meter. Give any one of its crossbars."""
     if _meters and not crossbar.memristor.ideal:
         _meters[-1].inferences += count
 
 
-def count_products(crossbar: "Crossbar", terms: int) -> None:
+def count_products(crossbar: Layout, terms: int) -> None:
     """Counts the digital work of summing outer products, if the scheme takes a dense request."""
     if not crossbar.takes_products:
         add(crossbar, Count.OPERATIONS, terms * crossbar.g_pos.numel())
@@ -87,7 +85,7 @@ class Wiring(NamedTuple):
         both_ways: Whether each step also reads it backward.
     """
 
-    crossbar: "Crossbar"
+    crossbar: Layout
     vectors: int = 1
     clamped: bool = False
     both_ways: bool = True

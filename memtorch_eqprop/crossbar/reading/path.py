@@ -2,11 +2,12 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from memtorch_eqprop.crossbar.layout import Layout
 from memtorch_eqprop.crossbar.reading.analog import AnalogMatrix
 from memtorch_eqprop.crossbar.reading.settings import Reading
 from memtorch_eqprop.ops import features
@@ -15,10 +16,6 @@ from memtorch_eqprop.ops.kernels import Kernel, named
 from memtorch_eqprop.ops.reading import sense, trait_draws
 from memtorch_eqprop.ops.torch_internals import in_forward_mode, transforming
 from memtorch_eqprop.ops.transforms import add_to
-
-if TYPE_CHECKING:
-    from memtorch_eqprop.crossbar.array import Crossbar
-
 
 _CONVERTERS = Kernel(
     "reading",
@@ -75,7 +72,7 @@ class Sensor:
             return reading
         return dataclasses.replace(reading, input_range=ranges[0], output_range=ranges[1])
 
-    def sensed(self, crossbar: "Crossbar") -> Sensed:
+    def sensed(self, crossbar: Layout) -> Sensed:
         sides = [_by_group(crossbar, g) for g in (crossbar.g_pos, crossbar.g_neg)]
         if not crossbar.distorts:
             return Sensed(sides[0], sides[1], crossbar.gain)
@@ -94,7 +91,7 @@ class Sensor:
             self._last = key, g, _anew(crossbar, g)
         return self._last[2]
 
-    def matrix(self, crossbar: "Crossbar", weight: Tensor) -> AnalogMatrix:
+    def matrix(self, crossbar: Layout, weight: Tensor) -> AnalogMatrix:
         """Starts an analog read, and returns the matrix to multiply by."""
         (g_pos, g_neg, gain), model, reading = (
             self.sensed(crossbar),
@@ -133,19 +130,19 @@ class Sensor:
         )
 
 
-def _by_group(crossbar: "Crossbar", g: Tensor) -> Tensor:
+def _by_group(crossbar: Layout, g: Tensor) -> Tensor:
     g = g.flatten(1)
     return g.unflatten(0, (crossbar.groups, -1)) if crossbar.groups > 1 else g
 
 
-def _members(crossbar: "Crossbar") -> Tensor:
+def _members(crossbar: Layout) -> Tensor:
     """Returns the conductances as written, of shape (2, devices in parallel, *weight.shape)."""
     if crossbar.bank is not None:
         return crossbar.bank.g
     return torch.stack([crossbar.g_pos, crossbar.g_neg])[:, None]
 
 
-def read_variance(crossbar: "Crossbar", sides: Tensor) -> Tensor:
+def read_variance(crossbar: Layout, sides: Tensor) -> Tensor:
     """Returns the variance of each weight's read noise. Each device has its own noise.
 
     `sides`, of shape (2, ...), holds the part of each weight that each side of its pair gives.
@@ -159,7 +156,7 @@ def read_variance(crossbar: "Crossbar", sides: Tensor) -> Tensor:
     return (sides.square() * relative.view_as(sides)).sum(0)
 
 
-def _anew(crossbar: "Crossbar", g: Tensor) -> Sensed:
+def _anew(crossbar: Layout, g: Tensor) -> Sensed:
     m, r = crossbar.memristor, crossbar.reading
 
     def after(age: float) -> Tensor:
@@ -176,7 +173,7 @@ def _anew(crossbar: "Crossbar", g: Tensor) -> Sensed:
             r.wire_resistance,
             m.g_max,
         )
-        crossbar._mirror(found[0], found[1])
+        crossbar.mirror(found[0], found[1])
         return found
 
     g_pos, g_neg = after(r.age)
@@ -186,7 +183,7 @@ def _anew(crossbar: "Crossbar", g: Tensor) -> Sensed:
 
 
 @torch.compiler.disable
-def _share_left(crossbar: "Crossbar") -> Tensor:
+def _share_left(crossbar: Layout) -> Tensor:
     members = _members(crossbar)
     aged = crossbar.memristor.aged(
         members, crossbar.reading.age, trait_draws(members, crossbar.seed)
