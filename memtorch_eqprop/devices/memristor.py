@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 import os
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -11,8 +12,9 @@ from typing import Any, Literal, Self
 import torch
 from torch import Tensor
 
-from memtorch_eqprop._errors import InputError, check_choice, check_number
-from memtorch_eqprop.devices.model import READ_EFFECTS, DeviceModel, Devices
+from memtorch_eqprop._errors import InputError, check_number
+from memtorch_eqprop._settings import choice, flag, marked, number, setting
+from memtorch_eqprop.devices.model import DeviceModel, Devices
 from memtorch_eqprop.devices.response import along_formula, along_table
 from memtorch_eqprop.ops.kernels import changed, has_kernel
 from memtorch_eqprop.ops.random import Draws
@@ -21,11 +23,7 @@ from memtorch_eqprop.ops.streams import Trait
 
 # Each of these follows `spread` unless it is set. The ends of the range first follow range_spread.
 PARTIAL_SPREADS = ("range_spread", "g_min_spread", "g_max_spread", "step_spread")
-_SPREADS = ("spread", *PARTIAL_SPREADS, "threshold_spread")
-_NOISES = ("cycle_noise", "range_noise")
-_FAULTS = ("stuck_low", "stuck_high")
-_SHAPES = ("nonlinearity_up", "nonlinearity_down", "curve_up", "curve_down", "asymmetry")
-_DRIVES = ("set_overdrive", "reset_overdrive", "step_width", "abrupt_reset")
+_SHARE, _POSITIVE = number(0, 1), number(positive=True)
 # What is stored of every device, in this order. A field that is not listed here is stored only
 # where it differs from its default, so that adding one changes no file and no sweep's trials.
 ALWAYS_STORED = """
@@ -89,69 +87,46 @@ class Memristor(DeviceModel):
         parallel: The devices on each side of a synapse, whose conductances add up.
     """
 
-    polarity: Literal["bipolar", "unipolar"] = "bipolar"
-    set_threshold: float = 1.0
+    polarity: Literal["bipolar", "unipolar"] = setting("bipolar", choice("bipolar", "unipolar"))
+    set_threshold: float = setting(1.0, _POSITIVE)
     reset_threshold: float = -1.0
-    nonlinearity_up: float = 0.0
-    nonlinearity_down: float = 0.0
-    curve_up: tuple[float, ...] | None = None
-    curve_down: tuple[float, ...] | None = None
-    asymmetry: float = 0.0
-    spread: float = 0.0
-    range_spread: float | None = None
-    g_min_spread: float | None = None
-    g_max_spread: float | None = None
-    step_spread: float | None = None
-    threshold_spread: float = 0.0
-    cycle_noise: float = 0.0
-    range_noise: float = 0.0
-    stuck_low: float = 0.0
-    stuck_high: float = 0.0
-    set_overdrive: float | None = None
-    reset_overdrive: float | None = None
-    overdrive_exponent: float = 1.0
-    step_width: float | None = None
-    abrupt_reset: bool = False
+    nonlinearity_up: float = setting(0.0, number(-20, 20), flaw="bend")
+    nonlinearity_down: float = setting(0.0, number(-20, 20), flaw="bend")
+    curve_up: tuple[float, ...] | None = setting(None, flaw="bend")
+    curve_down: tuple[float, ...] | None = setting(None, flaw="bend")
+    asymmetry: float = setting(0.0, number(-1, 1), flaw="bend")
+    spread: float = setting(0.0, _SHARE, flaw="spread", role="range")
+    range_spread: float | None = setting(None, _SHARE, flaw="spread", role="range")
+    g_min_spread: float | None = setting(None, _SHARE, flaw="spread", role="range")
+    g_max_spread: float | None = setting(None, _SHARE, flaw="spread", role="range")
+    step_spread: float | None = setting(None, _SHARE, flaw="spread", role="range")
+    threshold_spread: float = setting(0.0, _SHARE, flaw="spread")
+    cycle_noise: float = setting(0.0, number(0, 100), flaw="noise")
+    range_noise: float = setting(0.0, _SHARE, flaw="noise")
+    stuck_low: float = setting(0.0, _SHARE, flaw="yield", role="range")
+    stuck_high: float = setting(0.0, _SHARE, flaw="yield", role="range")
+    set_overdrive: float | None = setting(None, _POSITIVE, role="drive")
+    reset_overdrive: float | None = setting(None, _POSITIVE, role="drive")
+    overdrive_exponent: float = setting(1.0, number(0, 20))
+    step_width: float | None = setting(None, _POSITIVE, role="drive")
+    abrupt_reset: bool = setting(False, flag, flaw="bend")
 
     def __post_init__(self) -> None:
-        flaws = (
-            *_NOISES,
-            *_SPREADS,
-            *_SHAPES,
-            *_FAULTS,
-            *READ_EFFECTS,
-            *_DRIVES,
-            "endurance",
-            "half_select",
-        )
-        for name in ("levels", "g_min", "pulse_energy", *flaws) if self.ideal else ():
-            if getattr(self, name):
-                raise InputError(
-                    f"An ideal device has no {name}. Leave it out, or use a real one like tbfe."
-                )
-        check_choice("polarity", self.polarity, ("bipolar", "unipolar"))
-        check_number("set_threshold", self.set_threshold, positive=True)
+        for way in ("up", "down"):
+            object.__setattr__(self, f"curve_{way}", self._curve(way))
+        if self.ideal:
+            real = *marked(Memristor, "flaw"), *Memristor.fields_for("read", "drive")
+            for name in ("levels", "g_min", "pulse_energy", *real):
+                if getattr(self, name) and name != "endurance_spread":  # which is merely idle
+                    raise InputError(
+                        f"An ideal device has no {name}. Leave it out, or use a real one like tbfe."
+                    )
+        super().__post_init__()
         if self.polarity == "unipolar":
             check_number("A unipolar reset_threshold", self.reset_threshold, self.set_threshold)
         else:
             check_number("A bipolar reset_threshold", self.reset_threshold, high=0)
-        check_number("nonlinearity_up", self.nonlinearity_up, -20, 20)
-        check_number("nonlinearity_down", self.nonlinearity_down, -20, 20)
-        for way in ("up", "down"):
-            object.__setattr__(self, f"curve_{way}", self._curve(way))
-        check_number("asymmetry", self.asymmetry, -1, 1)
-        check_number("cycle_noise", self.cycle_noise, 0, 100)
-        for name in ("range_noise", *_FAULTS):
-            check_number(name, getattr(self, name), 0, 1)
         check_number("stuck_low + stuck_high", self.stuck_low + self.stuck_high, 0, 1)
-        for name in _SPREADS:
-            if getattr(self, name) is not None or name in ("spread", "threshold_spread"):
-                check_number(name, getattr(self, name), 0, 1)
-        for name in _DRIVES[:3]:
-            if getattr(self, name) is not None:
-                check_number(name, getattr(self, name), positive=True)
-        check_number("overdrive_exponent", self.overdrive_exponent, 0, 20)
-        super().__post_init__()
 
     def _curve(self, way: str) -> tuple[float, ...] | None:
         name = f"curve_{way}"
@@ -259,10 +234,23 @@ class Memristor(DeviceModel):
         if self.range_noise:
             level = (level + self.range_noise * size.sqrt() * random.normal(0)).clamp(0, 1)
         # A regular device stays on its levels exactly, however often it goes up and down.
-        flaws = *_NOISES, *_SHAPES, "set_overdrive", "reset_overdrive", "abrupt_reset"
-        if self.levels and self.width_factor == 1 and not any(getattr(self, f) for f in flaws):
+        if self.levels and self._regular:
             level = (level * devices.steps).round() / devices.steps
         return torch.where(direction == 0, g, devices.conductance(level))
+
+    @property
+    def _regular(self) -> bool:
+        """Whether every pulse that moves a device moves it by the same step."""
+        noisy = self.cycle_noise or self.range_noise
+        driven = self.set_overdrive or self.reset_overdrive or self.width_factor != 1
+        return not (noisy or driven or any(getattr(self, f) for f in Memristor.fields_for("bend")))
+
+    def _write_errors(self) -> tuple[float, ...]:
+        bend = max(abs(self.nonlinearity_up), abs(self.nonlinearity_down), 1e-3)
+        curves = filter(None, (self.curve_up, self.curve_down))
+        tabled = [(b - a) * (len(curve) - 1) for curve in curves for a, b in pairwise(curve)]
+        largest = max([bend / -math.expm1(-bend), *tabled])
+        return largest / self.steps, self.cycle_noise / self.steps, self.range_noise
 
     @property
     def read_limit(self) -> float:

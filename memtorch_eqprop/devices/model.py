@@ -6,7 +6,6 @@ import json
 import math
 import os
 from dataclasses import dataclass
-from itertools import filterfalse
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any, Self
@@ -15,9 +14,10 @@ import torch
 import yaml
 from torch import Tensor
 
-from memtorch_eqprop._classes import is_built_in, path_of
+from memtorch_eqprop._classes import path_of
 from memtorch_eqprop._errors import InputError, check_number
 from memtorch_eqprop._files import write_text
+from memtorch_eqprop._settings import Checked, flag, marked, number, optional, setting
 from memtorch_eqprop.ops.random import Draws
 from memtorch_eqprop.ops.reading import drifted
 from memtorch_eqprop.ops.streams import Trait
@@ -57,11 +57,16 @@ class Devices(SimpleNamespace):
 
 
 @dataclass(frozen=True, kw_only=True)
-class DeviceModel:
+class DeviceModel(Checked):
     """A kind of device and the pulses that drive it, in SI units.
 
     A subclass is a frozen dataclass that defines `pulse`. It may add fields, and override `draw`
-    and `energy_per_pulse`.
+    and `energy_per_pulse`. A field that is declared with `setting` may carry these marks:
+
+    - `flaw`: its group, such as "noise", "bend" or "spread". `assess` removes one group at a time.
+    - `flawless`: its value without that flaw, unless that is zero, false or a default of null.
+    - `role`: "read" if it leaves the stored conductances valid, "range" if it decides which
+      conductances a device can hold, or "drive" if it makes the step follow the pulse.
 
     Args:
         g_min: Lowest conductance, in siemens.
@@ -81,41 +86,34 @@ class DeviceModel:
         parallel: The devices on each side of a synapse, whose conductances add up.
     """
 
-    g_min: float
-    g_max: float
-    levels: int | None
-    set_voltage: float = 2.0
-    reset_voltage: float = -2.0
-    pulse_width: float = 1e-6
-    pulse_energy: float | None = None
-    read_noise: float = 0.0
-    drift: float = 0.0
-    drift_spread: float = 0.0
-    endurance: float | None = None
-    endurance_spread: float = 0.0
-    half_select: bool = False
-    parallel: int = 1
+    g_min: float = setting(check=number(0, 1000, unit="siemens"), role="range")
+    g_max: float = setting(role="range")
+    levels: int | None = setting(check=optional(number(2, 65536, whole=True)), role="range")
+    set_voltage: float = setting(2.0, number())
+    reset_voltage: float = setting(-2.0, number())
+    pulse_width: float = setting(1e-6, number(0))
+    pulse_energy: float | None = setting(None, number(0))
+    read_noise: float = setting(0.0, number(0, 1), flaw="noise", role="read")
+    drift: float = setting(0.0, number(0, 1), role="read")
+    drift_spread: float = setting(0.0, number(0, 1), role="read")
+    endurance: float | None = setting(None, number(1), flaw="endurance")
+    endurance_spread: float = setting(0.0, number(0, 10), flaw="endurance")
+    half_select: bool = setting(False, flag, flaw="half selection")
+    parallel: int = setting(1, number(1, 64, whole=True), role="range")
 
     def __init_subclass__(cls) -> None:
         torch.serialization.add_safe_globals([cls])  # for checkpoints that hold hyperparameters
 
     def __post_init__(self) -> None:
         self._check_declared()
-        check_number("g_min (siemens)", self.g_min, 0, 1000)
+        super().__post_init__()
         if not self.ideal:
             check_number("g_max (siemens)", self.g_max, 1e-15, 1000)
             if self.g_max < 1.001 * self.g_min:
                 raise InputError(f"g_max ({self.g_max:g} S) must exceed g_min ({self.g_min:g} S).")
-        if self.levels is not None:
-            check_number("levels", self.levels, 2, 65536, whole=True)
-        check_number("set_voltage", self.set_voltage)
-        check_number("reset_voltage", self.reset_voltage)
-        check_number("pulse_width", self.pulse_width, 0)
-        if self.pulse_energy is not None:
-            check_number("pulse_energy", self.pulse_energy, 0)
-        for name in READ_EFFECTS:
-            check_number(name, getattr(self, name), 0, 1)
-        self._check_array()
+        if self.parallel > 1 and (self.half_select or self.ideal):
+            other = "half_select, since each needs a selector" if self.half_select else "ideal ones"
+            raise InputError(f"Devices in parallel do not go with {other}. Set parallel to 1.")
         for field in dataclasses.fields(self):
             value = getattr(self, field.name)
             # NumPy's types would not go into YAML or a checkpoint.
@@ -129,22 +127,10 @@ class DeviceModel:
                     "Make it a number, a text or a tuple of those."
                 ) from None
 
-    def _check_array(self) -> None:
-        if self.endurance is not None:
-            check_number("endurance", self.endurance, 1)
-        for name in ("half_select", "abrupt_reset"):
-            if getattr(self, name, False) not in (False, True):
-                raise InputError(f"{name} must be true or false, not {getattr(self, name)!r}.")
-        check_number("endurance_spread", self.endurance_spread, 0, 10)
-        check_number("parallel", self.parallel, 1, 64, whole=True)
-        if self.parallel > 1 and (self.half_select or self.ideal):
-            other = "half_select, since each needs a selector" if self.half_select else "ideal ones"
-            raise InputError(f"Devices in parallel do not go with {other}. Set parallel to 1.")
-
     def _check_declared(self) -> None:
         """Refuses a subclass whose values would be lost for lack of annotations or `@dataclass`."""
         names = {field.name for field in dataclasses.fields(self)}
-        for kind in filterfalse(is_built_in, type(self).__mro__):
+        for kind in type(self).__mro__:
             own, hints = vars(kind), inspect.get_annotations(kind)
             declared = hints if "__dataclass_fields__" in own else {}
             if lost := [
@@ -156,6 +142,32 @@ class DeviceModel:
                     f"{kind.__name__}.{lost[0]} is no field, so it would be ignored or not saved. "
                     "Annotate it, and put @dataclass(frozen=True, kw_only=True) above the class."
                 )
+
+    @classmethod
+    def fields_for(cls, *marks: str) -> list[str]:
+        """Returns the names of the fields that have one of these flaws or roles."""
+        found = (*marked(cls, "flaw").items(), *marked(cls, "role").items())
+        return list({name: None for name, mark in found if mark in marks})
+
+    def flaws(self) -> dict[str, dict[str, Any]]:
+        """Returns, for each group of flaws that its class declares, the changes that remove it."""
+        groups: dict[str, dict[str, Any]] = {}
+        for name, group in marked(type(self), "flaw").items():
+            flawless, value = marked(type(self), "flawless")[name], getattr(self, name)
+            changes = groups.setdefault(group, {})
+            if (value or 0) != (flawless or 0):
+                changes[name] = flawless
+        return groups
+
+    @property
+    def usual_error(self) -> float:
+        """The usual error of a write and a read, as a share of the range."""
+        errors = *self._write_errors(), 5 * self.read_noise
+        return math.hypot(*errors) / math.sqrt(self.parallel)
+
+    def _write_errors(self) -> tuple[float, ...]:
+        """Returns the largest step and each noise of a pulse, as shares of the range."""
+        return (1 / self.steps,)
 
     def draw(self, random: Draws) -> Devices:
         """Returns the traits of some devices. By default, they are all nominal."""
