@@ -1,20 +1,21 @@
 """The channels of a signal in a user's file, which are known again by their names."""
 
 import re
-import warnings
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
 
-from memtorch_eqprop._errors import InputError, check_choice
+from memtorch_eqprop._errors import InputError, check_choice, warn
 from memtorch_eqprop.data.blocks import OneBlockData
-from memtorch_eqprop.data.examples import listed, tell
+from memtorch_eqprop.data.dates import are_dates
+from memtorch_eqprop.data.examples import tell
 from memtorch_eqprop.data.roles import match_columns
 from memtorch_eqprop.data.timeline import CALENDAR, DATES, check_steps, find_clocks
 from memtorch_eqprop.formats.tables.cells import read_sheets
-from memtorch_eqprop.formats.tables.names import column_key
-from memtorch_eqprop.formats.tables.numeric import read_table
+from memtorch_eqprop.formats.tables.names import column_key, listed
+from memtorch_eqprop.formats.tables.numeric import read_numbers
 from memtorch_eqprop.formats.tables.records import Records, read_records
 from memtorch_eqprop.formats.tables.sheets import Row, after_gaps
 from memtorch_eqprop.formats.tables.values import parse_numbers
@@ -84,19 +85,22 @@ class ChannelData(OneBlockData):
         known = self.layout["columns"] if self.layout.get("named") else []
         try:
             table = read_records(path, self.sheet, self.decimal, self.header, known)
-        except InputError as error:
+        except InputError:
             if self.sheet or self.header:
                 raise
-            try:
-                return _bare_numbers(path)
-            except InputError:
-                raise error from None
+            with suppress(InputError):
+                table = read_numbers(path)
+                if not any(
+                    parse_numbers(c)[1] and not are_dates(c) for c in table.columns.values()
+                ):
+                    return table
+            raise
         cells = (cell for column in table.columns.values() for cell in column)
         # Two columns of whole numbers may be one with decimal commas.
         split = len(table.columns) == 2 and all(re.fullmatch(r"[-+\deE]*", c) for c in cells)
         in_doubt = (split and self.decimal != "point") or len(table.lines) == 1
         if in_doubt and not table.named and not self.sheet:
-            return _bare_numbers(path)
+            return read_numbers(path)
         return table
 
     def _chosen(self, table: Records) -> list[str]:
@@ -141,10 +145,7 @@ class ChannelData(OneBlockData):
                 f"list those that stand for {listed(trained)} with --data.channels."
             )
         if by_name:
-            warnings.warn(
-                f"{table.path} has no column '{trained[0]}', so '{names[0]}' is taken for it.",
-                stacklevel=1,
-            )
+            warn(f"{table.path} has no column '{trained[0]}', so '{names[0]}' is taken for it.")
         return names
 
     def _report(self, table: Records, names: list[str], clocks: dict[str, str]) -> None:
@@ -184,10 +185,9 @@ class ChannelData(OneBlockData):
     def _check_lines(self, table: Records, clocks: dict[str, str]) -> None:
         """Looks for missing steps in a file whose times cannot show them."""
         if clocks:
-            warnings.warn(
+            warn(
                 f"The order of '{next(iter(clocks))}' in {table.path} cannot be checked, so each "
-                "row is taken as one step. Write dates like 2024-03-31 to have it checked.",
-                stacklevel=1,
+                "row is taken as one step. Write dates like 2024-03-31 to have it checked."
             )
         if not (places := after_gaps([Row(line, []) for line in table.lines])):
             return
@@ -202,10 +202,7 @@ class ChannelData(OneBlockData):
                     "all later steps. Fill it in, or remove the line."
                 )
         else:
-            warnings.warn(
-                f"{table.path}: these lines have no values, and count as no step: {listed(gaps)}.",
-                stacklevel=1,
-            )
+            warn(f"{table.path}: these lines have no values, and count as no step: {listed(gaps)}.")
 
     def state_dict(self) -> dict[str, Any]:
         return dict(self.layout)
@@ -214,17 +211,6 @@ class ChannelData(OneBlockData):
         if state_dict != self.layout:  # Lightning sets the data up before it loads a checkpoint
             self.layout = dict(state_dict)
             vars(self).pop("block", None)
-
-
-def _bare_numbers(path: Path) -> Records:
-    """Returns a file of numbers alone, which may stand in one row or have decimal commas."""
-    values = read_table(path)
-    rows = next(sheet.rows for sheet in read_sheets(path) if sheet.rows)
-    lines = [row.line for row in rows if not row.cells[0].startswith("#")][-len(values) :]
-    if len(values) == 1:
-        values, lines = values.T, lines * values.size
-    columns = {f"column {n}": list(map(repr, v)) for n, v in enumerate(values.T.tolist(), 1)}
-    return Records(path, dict(columns), lines, False, [])
 
 
 def _channel(table: Records, name: str) -> np.ndarray:

@@ -213,10 +213,3 @@ def tell(lines: Iterable[str], said: set[str]) -> None:
         if line not in said:
             rank_zero_only(print)(line.encode(encoding, "backslashreplace").decode(encoding))
         said.add(line)
-
-
-def listed(names: Iterable[Any], most: int = 10) -> str:
-    """Returns the first `most` names, joined by commas, for use in a message."""
-    shown = [" ".join(str(name).split())[:60] for name in names]
-    more = f" and {len(shown) - most:,} more" if len(shown) > most else ""
-    return ", ".join(shown[:most]) + more

@@ -1,7 +1,6 @@
 """A user's own images, with a subfolder for each class."""
 
 import math
-import warnings
 from collections import Counter
 from pathlib import Path
 
@@ -9,12 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from memtorch_eqprop._errors import InputError, check_number
-from memtorch_eqprop.data.examples import ExampleData, listed
+from memtorch_eqprop._errors import InputError, check_number, warn
+from memtorch_eqprop.data.examples import ExampleData
 from memtorch_eqprop.data.roles import in_order
 from memtorch_eqprop.data.splitting import keys_of
 from memtorch_eqprop.formats.layout import Labelled, sort_out
 from memtorch_eqprop.formats.pictures import LUMA, find_pictures, picture_size, read_picture
+from memtorch_eqprop.formats.tables.names import listed
 
 SIDE = 32  # the longer side that larger images shrink to by default
 MAX_VALUES = 250_000_000  # images times pixels times three colours
@@ -156,10 +156,9 @@ class FolderData(ExampleData):
         scaled = torch.from_numpy(pixels).sub_(mean).mul_(self.encoding["gain"])
         contrast = float(scaled.var((0, 2, 3), correction=0).mean().sqrt()) / _deviation(pixels)
         if not 1 / UNLIKE < contrast < UNLIKE:
-            warnings.warn(
+            warn(
                 f"The images in {self.path} have {contrast:.2g} times the contrast of those in "
-                "training. Check that they fill their range, as 12 bits in a file of 16 do not.",
-                stacklevel=1,
+                "training. Check that they fill their range, as 12 bits in a file of 16 do not."
             )
         return scaled
 

@@ -1,14 +1,15 @@
 """The warning for a setting that cannot act, which data modules, tasks and runs all give."""
 
 import inspect
-import warnings
 from collections.abc import Callable
 from typing import Any
+
+from memtorch_eqprop._errors import NoEffectWarning, warn
 
 
 def warn_idle(key: str, reason: str) -> None:
     """Warns "KEY has no effect REASON". The reason should end by saying what to do."""
-    warnings.warn(f"{key} has no effect {reason}", stacklevel=3)
+    warn(NoEffectWarning(f"{key} has no effect {reason}", key), stacklevel=3)
 
 
 def warn_if_set(owner: Callable[..., Any], group: str, reason: str, **arguments: Any) -> None:

@@ -6,8 +6,7 @@ import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Sequence
 
-from memtorch_eqprop.data.examples import listed
-from memtorch_eqprop.formats.tables.names import name_key
+from memtorch_eqprop.formats.tables.names import listed, name_key
 from memtorch_eqprop.formats.tables.sheets import number
 from memtorch_eqprop.formats.tables.values import blank_missing, is_missing
 

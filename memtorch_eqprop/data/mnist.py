@@ -10,7 +10,6 @@ import math
 import sys
 import tempfile
 import urllib.request
-import warnings
 import zlib
 from pathlib import Path
 from typing import NamedTuple
@@ -19,7 +18,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from memtorch_eqprop._errors import InputError
+from memtorch_eqprop._errors import InputError, warn
 from memtorch_eqprop._files import MEGABYTE, WriteError, read_bytes, writing
 from memtorch_eqprop.data.locations import cache_folder, data_root
 
@@ -75,7 +74,7 @@ def find_mnist(given: str | Path | None, dataset: str = "mnist") -> list[Path]:
         paths = [path for file in FILES if (path := _find(place, file))]
         if len(paths) == len(FILES):
             if place not in places:
-                warnings.warn(
+                warn(
                     f"{name} is not in {root}, so the copy in {place} is used and nothing in "
                     f"{root} is read. data.root must hold {name}'s four IDX files. {OWN_IMAGES}",
                     stacklevel=2,

@@ -10,7 +10,7 @@ import numpy as np
 from memtorch_eqprop._errors import InputError
 from memtorch_eqprop.data.counters import FEWEST, is_counter, is_sorted, is_timestamp, names_stamp
 from memtorch_eqprop.data.dates import are_dates
-from memtorch_eqprop.data.examples import listed
+from memtorch_eqprop.formats.tables.names import listed
 from memtorch_eqprop.formats.tables.records import Records
 from memtorch_eqprop.formats.tables.values import is_missing, parse_numbers
 

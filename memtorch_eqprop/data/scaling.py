@@ -1,15 +1,14 @@
 """Turns a table's columns into a network's inputs, by what the training rows hold."""
 
 import math
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from memtorch_eqprop._errors import InputError
-from memtorch_eqprop.data.examples import listed
+from memtorch_eqprop._errors import InputError, warn
 from memtorch_eqprop.data.roles import in_order
+from memtorch_eqprop.formats.tables.names import listed
 
 FARTHEST = 6  # standard deviations, beyond which a value is clipped
 UNUSUAL = 3  # standard deviations, beyond which most of a column should not lie
@@ -83,10 +82,9 @@ def scale(
             parts += [gaps[:, None]] * column["gaps"]
         missing += [f"{name} ({gaps.sum():,})"] * bool(gaps.any())
     if far:
-        warnings.warn(
+        warn(
             f"These columns lie far from what training saw: {listed(far)}. Check their units, and "
-            "give --data.decimal if a point or comma in them marks thousands.",
-            stacklevel=1,
+            "give --data.decimal if a point or comma in them marks thousands."
         )
     notes = [
         f"Missing cells: {listed(missing)}. A missing number counts as the training mean."

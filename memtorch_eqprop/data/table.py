@@ -15,11 +15,12 @@ from torch import Tensor
 from memtorch_eqprop._encodings import misreadings
 from memtorch_eqprop._errors import InputError, check_choice, check_number
 from memtorch_eqprop.data.dates import read_seconds
-from memtorch_eqprop.data.examples import ExampleData, Examples, listed
+from memtorch_eqprop.data.examples import ExampleData, Examples
 from memtorch_eqprop.data.labels import read_labels
 from memtorch_eqprop.data.roles import MAX_CLASSES, find_roles, in_order, match_columns
 from memtorch_eqprop.data.scaling import fit_scaling, gain, moments, scale, width
 from memtorch_eqprop.data.splitting import keys_of
+from memtorch_eqprop.formats.tables.names import listed
 from memtorch_eqprop.formats.tables.records import Records, read_records
 from memtorch_eqprop.formats.tables.values import is_missing
 

@@ -2,12 +2,12 @@
 
 import re
 import unicodedata
-import warnings
 from collections import defaultdict
 from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+from memtorch_eqprop._errors import warn
 from memtorch_eqprop._files import legible
 from memtorch_eqprop.formats.tables.names import name_key
 
@@ -95,9 +95,7 @@ def _spellings(
     for label, _ in named:
         key = _as_shown(label) if name_key(label) in apart else name_key(label)
         if spelling.setdefault(label, first.setdefault(key, label)) != label:
-            warnings.warn(
-                f"The folder {label!r} is taken as the class {first[key]!r}.", stacklevel=1
-            )
+            warn(f"The folder {label!r} is taken as the class {first[key]!r}.")
     return spelling
 
 
@@ -118,8 +116,7 @@ def _warn_of_common_subfolders(root: Path, trails: set[tuple[str, ...]]) -> None
         outer, inner = (
             ", ".join(sorted(name for (name,) in group)[:5]) for group in (inside, common)
         )
-        warnings.warn(
+        warn(
             f"The classes in {root} are taken to be {outer}, but each holds the folders {inner}. "
-            "If those are the classes, name the outer folders train, val and test.",
-            stacklevel=1,
+            "If those are the classes, name the outer folders train, val and test."
         )

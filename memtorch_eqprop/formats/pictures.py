@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from PIL import ExifTags, Image, ImageOps
 
-from memtorch_eqprop._errors import InputError
+from memtorch_eqprop._errors import InputError, warn
 
 SUFFIXES = (
     *(".png", ".jpg", ".jpeg", ".jpe", ".jfif", ".bmp", ".gif", ".tif", ".tiff", ".webp"),
@@ -115,10 +115,9 @@ def read_picture(path: Path, size: tuple[int, int], scaled: bool = True) -> np.n
         else:
             pixels = np.stack([_resized(Image.fromarray(plane), size) for plane in planes])
     if several:
-        warnings.warn(
+        warn(
             f"Only the first frame is read of the images in {path.parent} that have several. To "
-            "use the others, save each as a file of its own.",
-            stacklevel=1,
+            "use the others, save each as a file of its own."
         )
     return pixels.repeat(3 // len(pixels), 0)
 

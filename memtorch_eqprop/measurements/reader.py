@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from memtorch_eqprop._errors import InputError
+from memtorch_eqprop._errors import InputError, NoEffectWarning, warn
 from memtorch_eqprop.formats.tables import arrays
 from memtorch_eqprop.formats.tables.cells import read_sheets
 from memtorch_eqprop.formats.tables.columns import FEWEST, Table, find_tables
@@ -23,8 +23,8 @@ from memtorch_eqprop.formats.tables.headings import (
     owner_in,
     unit_in,
 )
-from memtorch_eqprop.formats.tables.names import name_key
-from memtorch_eqprop.formats.tables.sheets import Sheet, listing
+from memtorch_eqprop.formats.tables.names import listed, name_key
+from memtorch_eqprop.formats.tables.sheets import Sheet
 from memtorch_eqprop.measurements.doubts import refuse_endurance_log
 from memtorch_eqprop.measurements.grouping import assign_devices, groupings, name_by_labels
 from memtorch_eqprop.measurements.ramps import Ramp
@@ -84,7 +84,7 @@ def read_ramps(paths: Sequence[Path], hints: Hints) -> tuple[list[Ramp], list[st
             ]
         notes += [f"{path}: {note}" for sheet in chosen for note in sheet.notes]
         if not hints.sheets and len(chosen) < len(sheets):
-            hidden = listing([repr(sheet.name) for sheet in sheets if sheet.hidden])
+            hidden = listed([repr(sheet.name) for sheet in sheets if sheet.hidden])
             notes.append(f"{path}: left out the hidden sheets {hidden} (--sheets chooses)")
         parts += filter(None, found.values())
     tables = [table for part in parts for table in part]
@@ -108,7 +108,7 @@ def read_ramps(paths: Sequence[Path], hints: Hints) -> tuple[list[Ramp], list[st
 
 
 def _idle(flag: str, reason: str, remedy: str = "Leave it out.") -> None:
-    warnings.warn(f"{flag} has no effect, since {reason}. {remedy}", stacklevel=3)
+    warn(NoEffectWarning(f"{flag} has no effect, since {reason}. {remedy}", flag), stacklevel=3)
 
 
 def _mark_matters(path: Path, decimal: str | None, sheets: list[Sheet]) -> bool:
@@ -302,7 +302,7 @@ def _note(table: Table, roles: list[str], traces: dict[int, list[Ramp]], read_as
         if at not in traces and roles[at] in ("reading", "other")
     ]
     if unused:
-        note += f"; left out {listing(unused)} (--columns chooses)"
+        note += f"; left out {listed(unused)} (--columns chooses)"
     numbers = [c.values for c, role in zip(table.columns, roles, strict=True) if role == "pulse"]
     if any((np.diff(pulses) == 0).any() for pulses in numbers):
         note += "; readings of a ramp with the same pulse number are averaged"

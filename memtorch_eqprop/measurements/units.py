@@ -1,12 +1,11 @@
 """Turns a column of readings into siemens."""
 
 import re
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from memtorch_eqprop._errors import InputError
+from memtorch_eqprop._errors import InputError, warn
 from memtorch_eqprop.formats.tables.columns import FEWEST, Column
 from memtorch_eqprop.formats.tables.headings import Unit, names_pulses
 from memtorch_eqprop.measurements.traces import Trace
@@ -69,10 +68,9 @@ def without_glitches(values: np.ndarray, place: str) -> np.ndarray:
     odd = rows[1:-1][(size[1:-1] < beside.min(0) / 100) | (size[1:-1] > 100 * beside.max(0))]
     if not 0 < len(odd) <= 1 + len(rows) // 100 or np.nanmin(values) < 0 < np.nanmax(values):
         return values
-    warnings.warn(
+    warn(
         f"{place}: readings such as {values[odd[0]]:.3g} are a hundred times off their neighbours, "
-        "and are left out.",
-        stacklevel=1,
+        "and are left out."
     )
     return np.where(np.isin(np.arange(len(values)), odd), np.nan, values)
 

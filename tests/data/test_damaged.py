@@ -13,7 +13,7 @@ from memtorch_eqprop import InputError, Memristor
 from memtorch_eqprop.data.mnist import read_idx
 from memtorch_eqprop.formats.patterns import read_patterns
 from memtorch_eqprop.formats.skeleton import read_skeleton
-from memtorch_eqprop.formats.tables.numeric import read_table
+from memtorch_eqprop.formats.tables.numeric import read_numbers
 from memtorch_eqprop.measurements.reader import Hints, read_ramps
 
 
@@ -26,7 +26,7 @@ NPY, NPZ = saved(np.save), saved(np.savez)
 RAMP = b"n;G (uS)\n" + b"".join(b"%d;%d,5\n" % (n, 9 - abs(n - 7)) for n in range(15))
 READERS = {
     "ramp.csv": (lambda path: read_ramps([path], Hints()), RAMP),
-    "table.csv": (read_table, RAMP),
+    "table.csv": (read_numbers, RAMP),
     "device.yaml": (Memristor.load, b"preset: tbfe\nlevels: 64\ncurve_up: [0, 0.4, 1]\n"),
     "arm.asf": (read_skeleton, ARM.encode()),
     "images": (lambda path: read_idx(path, 3), idx_bytes(np.ones((2, 3, 3), np.uint8))),
@@ -57,7 +57,7 @@ def test_what_fuzzing_found_is_refused_by_name(tmp_path, name, content):
 
 def test_a_line_of_unusual_spaces_is_empty(tmp_path):
     (path := tmp_path / "table.csv").write_text("\x1d\n\xa0\n1\n2\n", "utf-8")
-    assert read_table(path).tolist() == [[1], [2]]
+    assert read_numbers(path).columns == {"column 1": ("1", "2")}
 
 
 @pytest.mark.filterwarnings("ignore")

@@ -5,10 +5,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from memtorch_eqprop._errors import InputError
-from memtorch_eqprop.data import MotionData, WaveData
+from memtorch_eqprop.data import MotionData, SeriesData, WaveData
 from memtorch_eqprop.formats.motion import format_motion, read_motion, without_jumps
 from memtorch_eqprop.formats.skeleton import read_skeleton
-from memtorch_eqprop.formats.tables.numeric import read_table
 
 MOTION = "7\nroot 0 0 0 1 2 3\nupper 0 0 0\nlower 0\n8\nlower 90\nROOT 90 0 0 0 0 0\nupper 0 0 0\n"
 
@@ -115,14 +114,14 @@ def test_signals_as_people_save_them(tmp_path, text):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("a\n1\nn/a\n", "line 3: 'n/a' in column 1"),
-        ("0.1,2\n0.3\n0.4,1\n", "line 2: 1 values"),
-        ("t,y\nn/a,0.5\n1,2.5\n", "line 2: 'n/a' in column 1"),
+        ("a\n1\nn/a\n5\n3\n", "line 3: 'n/a' in column 'a'"),
+        ("0.1,2\n0.3\n0.4,1\n0.2,7\n", "line 2: '' in column 'column 2'"),
+        ("t,y\nn/a,0.5\n1,2.5\n2,1\n3,4\n4,0\n", "line 2: 'n/a' in column 't'"),
         ("0,5\n1,25\n", "decimal comma"),
-        ("only words\n", "no row of numbers"),
+        ("only words\n", "no rows below its names"),
     ],
 )
 def test_bad_tables_are_located(tmp_path, text, message):
     (tmp_path / "mine.csv").write_text(text)
     with pytest.raises(InputError, match=message):
-        read_table(tmp_path / "mine.csv")
+        SeriesData(str(tmp_path / "mine.csv")).read_channels()

@@ -9,9 +9,10 @@ import python_calamine
 from formats.table_files import as_text, as_xlsx, read
 
 from memtorch_eqprop import InputError
+from memtorch_eqprop.data import SeriesData
 from memtorch_eqprop.formats.tables import cells, workbooks
-from memtorch_eqprop.formats.tables.numeric import read_table
-from memtorch_eqprop.formats.tables.records import blank_missing, read_records
+from memtorch_eqprop.formats.tables.records import read_records
+from memtorch_eqprop.formats.tables.values import blank_missing
 from memtorch_eqprop.measurements.reader import Hints, read_ramps
 
 BODY = "p,1.5,yes\nq,2.5,no\nr,3.5,no\n"
@@ -82,7 +83,7 @@ def test_words_for_a_gap_are_missing_only_among_numbers():
 def test_a_gap_in_a_signal_is_not_closed(tmp_path, gap):
     (path := tmp_path / "a.csv").write_text(f"v\n1\n2\n{gap}\n4\n5\n")
     with pytest.raises(InputError, match="line 4 has no value"):
-        read_table(path)
+        SeriesData(str(path)).read_channels()
 
 
 def test_too_many_cells_are_refused_before_parsing(tmp_path, monkeypatch):

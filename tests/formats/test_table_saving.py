@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from memtorch_eqprop import InputError
 from memtorch_eqprop.formats.tables.names import name_key
-from memtorch_eqprop.formats.tables.records import blank_missing
+from memtorch_eqprop.formats.tables.values import blank_missing
 
 NAMES = ["G (µS)", "T (°C)", "400", "#defects", "size, in mm", "Größe", "a b"]
 LABELS = ["Na", "None", "grün", "a;b", "x, y", '5" disk', "#1", "it's", "null"]

@@ -11,7 +11,8 @@ import numpy as np
 from memtorch_eqprop._errors import InputError
 from memtorch_eqprop._files import read_bytes
 from memtorch_eqprop.formats.tables.archives import load_archive, stated_size
-from memtorch_eqprop.formats.tables.sheets import LIMIT, MAX_CELLS, Row, Sheet, listing, too_large
+from memtorch_eqprop.formats.tables.names import listed
+from memtorch_eqprop.formats.tables.sheets import LIMIT, MAX_CELLS, Row, Sheet, too_large
 
 SUFFIXES = (".mat", ".npy", ".npz")
 
@@ -34,7 +35,7 @@ def read_arrays(path: Path) -> list[Sheet]:
     if sheets and (
         others := [name for name in stored if name not in vectors and name not in larger]
     ):
-        note = f"Left out, since they are no arrays of real numbers: {listing(others)}."
+        note = f"Left out, since they are no arrays of real numbers: {listed(others)}."
         sheets[0] = sheets[0]._replace(notes=(note,))
     return sheets
 

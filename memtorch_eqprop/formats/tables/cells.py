@@ -21,7 +21,6 @@ from memtorch_eqprop.formats.tables.sheets import (
     too_large,
     trimmed,
 )
-from memtorch_eqprop.formats.tables.sheets import number as number
 from memtorch_eqprop.formats.tables.workbooks import SIGNATURES, read_workbook
 
 _DECIMAL_COMMA = re.compile(r"[-+]?\d+(,\d+([eE][-+]?\d+)?)?")

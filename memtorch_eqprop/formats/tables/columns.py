@@ -10,12 +10,12 @@ import numpy as np
 
 from memtorch_eqprop._errors import InputError
 from memtorch_eqprop.formats.tables.headings import device_in, direction_in, role_of
+from memtorch_eqprop.formats.tables.names import listed
 from memtorch_eqprop.formats.tables.sheets import (
     MAX_CELLS,
     Row,
     Sheet,
     after_gaps,
-    listing,
     number,
     spread,
 )
@@ -66,7 +66,7 @@ def find_tables(sheet: Sheet, layout: str | None) -> list[Table]:
             raise _not_a_number(above[0].line, text)
     tables = [_table(above, rows, layout, sheet.spaced) for above, rows in blocks]
     if tables and (below := [row.line for row in sheet.rows if row.line > blocks[-1][1][-1].line]):
-        note = f"skipped as a footer: line {listing(below)}"
+        note = f"skipped as a footer: line {listed(below)}"
         tables[-1] = tables[-1]._replace(notes=(*tables[-1].notes, note))
     return tables
 
@@ -151,7 +151,7 @@ def _table(above: list[Row], rows: list[Row], layout: str | None, spaced: bool) 
 
     # A line with numbers may have been meant as readings.
     doubtful = [row.line for row in above if "n" in _pattern(row)]
-    notes = [f"taken as headings or settings: line {listing(doubtful)}"] if doubtful else []
+    notes = [f"taken as headings or settings: line {listed(doubtful)}"] if doubtful else []
     numeric = ~worded & np.isfinite(values).any(0)
     if not numeric.any():
         raise InputError("it holds no readings. Save a column of numbers.")
@@ -193,7 +193,7 @@ def _table(above: list[Row], rows: list[Row], layout: str | None, spaced: bool) 
         notes.append(f"taken as the columns' numbers, as pandas writes them: line {rows[0].line}")
         values, cells, rows = values[1:], cells[1:], rows[1:]
     if cut_off := [row.line for row in rows if 0 < row.written < width]:
-        notes.append(f"too few cells, so the last are taken as empty: line {listing(cut_off)}")
+        notes.append(f"too few cells, so the last are taken as empty: line {listed(cut_off)}")
     notes += _empty_lines(rows, values[:, numeric]) + _gaps(rows, values[:, numeric], False)
     kept = np.flatnonzero(worded | numeric)
     columns = [
@@ -220,7 +220,7 @@ def _gaps(rows: list[Row], values: np.ndarray, turned: bool) -> list[str]:
     known = np.isfinite(values)
     inner = ~known & (known[::-1].cumsum(0)[::-1] > 0)
     lines = [rows[at].line for at in np.flatnonzero(inner.any(0 if turned else 1))]
-    return [f"gaps, which keep their place: line {listing(lines)}"] if lines else []
+    return [f"gaps, which keep their place: line {listed(lines)}"] if lines else []
 
 
 def _empty_lines(rows: list[Row], values: np.ndarray) -> list[str]:
@@ -237,7 +237,7 @@ def _empty_lines(rows: list[Row], values: np.ndarray) -> list[str]:
                 "is missing, or else remove the line."
             )
     lines = [rows[at].line - 1 for at in places]
-    return [f"empty, and taken as no pulse: line {listing(lines)}"] if lines else []
+    return [f"empty, and taken as no pulse: line {listed(lines)}"] if lines else []
 
 
 def _fits(heading: list[str], first: int, width: int, spaced: bool) -> bool:

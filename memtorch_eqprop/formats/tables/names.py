@@ -1,8 +1,10 @@
-"""Tells when two names are the same, however they were typed or saved."""
+"""Users' names: when two are the same, however they were typed, and how a message lists them."""
 
 import re
 import unicodedata
+from collections.abc import Iterable
 from decimal import Decimal
+from typing import Any
 
 _NUMBER = re.compile(r"[-+]?(0|[1-9]\d{0,30})(\.\d+|,(?!\d{3}$)\d+)?(e[-+]\d\d)?")
 _ALIKE = str.maketrans(
@@ -33,6 +35,13 @@ def name_key(text: str) -> str:
 def column_key(name: str) -> str:
     """Returns a `name_key` that also ignores spaces, underscores and the mark of a comment."""
     return "".join(name_key(name.removeprefix("# ")).replace("_", "").split())
+
+
+def listed(names: Iterable[Any], most: int = 10) -> str:
+    """Returns the first `most` names, joined by commas, for use in a message."""
+    shown = [" ".join(str(name).split())[:60] for name in names]
+    more = f" and {len(shown) - most:,} more" if len(shown) > most else ""
+    return ", ".join(shown[:most]) + more
 
 
 def _plain(character: str) -> str:

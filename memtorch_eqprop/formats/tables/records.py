@@ -10,19 +10,15 @@ from memtorch_eqprop._errors import InputError, suggest
 from memtorch_eqprop.formats.tables.archives import read_archive
 from memtorch_eqprop.formats.tables.cells import read_sheets
 from memtorch_eqprop.formats.tables.framing import head_and_body
-from memtorch_eqprop.formats.tables.names import column_key, name_key
+from memtorch_eqprop.formats.tables.names import column_key, listed, name_key
 from memtorch_eqprop.formats.tables.sheets import (
     MAX_CELLS,
     Row,
     Sheet,
     after_gaps,
-    listing,
     too_large,
 )
-from memtorch_eqprop.formats.tables.values import blank_missing as blank_missing
-from memtorch_eqprop.formats.tables.values import is_missing as is_missing
-from memtorch_eqprop.formats.tables.values import is_number
-from memtorch_eqprop.formats.tables.values import parse_numbers as parse_numbers
+from memtorch_eqprop.formats.tables.values import is_number, parse_numbers
 
 _DECIMAL = "Add --data.decimal point or --data.decimal comma."
 
@@ -167,7 +163,7 @@ def _notes(sheet: Sheet, head: list[Row], body: list[Row], width: int) -> list[s
             body[at].line for at in after_gaps(body) if width == 1
         ],
     }
-    notes += [f"{title}: {listing(found)}." for title, found in lines.items() if found]
+    notes += [f"{title}: {listed(found)}." for title, found in lines.items() if found]
     if not head:
         notes.append("No row names the columns. If the first one does, add --data.header true.")
     return notes
@@ -179,7 +175,7 @@ def _per_cents(columns: dict[str, Sequence[str]]) -> list[str]:
         for name, cells in columns.items()
         if "%" in "".join(cells) and any(is_number(c) for c in cells if c.endswith("%"))
     ]
-    return [f"Per cents are read as fractions, so 25% is 0.25: {listing(names)}."] if names else []
+    return [f"Per cents are read as fractions, so 25% is 0.25: {listed(names)}."] if names else []
 
 
 def _choose(sheets: list[Sheet], name: str | None, path: Path) -> Sheet:

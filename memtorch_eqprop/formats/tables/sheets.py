@@ -46,12 +46,6 @@ def trimmed(cells: list[str]) -> list[str]:
     return cells
 
 
-def listing(items: Sequence[object]) -> str:
-    """Returns the first few items, and how many more there are."""
-    shown = ", ".join(map(str, items[:8]))
-    return f"{shown} and {len(items) - 8:,} more" if len(items) > 8 else shown
-
-
 def after_gaps(rows: Sequence[Row]) -> list[int]:
     """Returns the indices of the rows that follow empty lines, beyond the file's usual spacing."""
     steps = [rows[at].line - rows[at - 1].line for at in range(1, len(rows))]

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from memtorch_eqprop._errors import InputError
+from memtorch_eqprop.formats.tables.names import listed
 from memtorch_eqprop.formats.tables.sheets import (
     HEADING_CELLS,
     LIMIT,
@@ -14,7 +15,6 @@ from memtorch_eqprop.formats.tables.sheets import (
     Row,
     Sheet,
     StoredNumber,
-    listing,
     too_large,
     trimmed,
 )
@@ -108,7 +108,7 @@ def _sheet(page: Any, hidden: bool) -> Sheet:
     lines = sorted(
         {top + 1 for (top, _), (end, _) in merged if end >= max(top + 1, below_headings)}
     )
-    notes = (f"As in a CSV, cells merged over rows fill only their first line: {listing(lines)}.",)
+    notes = (f"As in a CSV, cells merged over rows fill only their first line: {listed(lines)}.",)
     return Sheet(page.name, rows, notes=notes if lines else (), hidden=hidden, fault=fault)
 
 
