@@ -7,6 +7,8 @@ from memtorch_eqprop.tasks.forecast import Forecaster
 from memtorch_eqprop.tasks.motion import MotionGenerator
 from memtorch_eqprop.tasks.oscillators import OscillatorMemory
 from memtorch_eqprop.tasks.patterns import PatternMemory
+from memtorch_eqprop.tasks.scores import Score
+from memtorch_eqprop.tasks.search import Search
 from memtorch_eqprop.tasks.table import TablePredictor
 from memtorch_eqprop.tasks.task import Task
 from memtorch_eqprop.tasks.waves import WaveGenerator
@@ -18,6 +20,8 @@ __all__ = [
     "MotionGenerator",
     "OscillatorMemory",
     "PatternMemory",
+    "Score",
+    "Search",
     "SequenceClassifier",
     "TablePredictor",
     "Task",

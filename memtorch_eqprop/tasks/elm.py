@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 import torch
 from matplotlib.figure import Figure
@@ -21,6 +21,8 @@ from memtorch_eqprop.learning import Ridge, SignDelta
 from memtorch_eqprop.networks import EchoStateNetwork, TemporalProjection
 from memtorch_eqprop.nn import MemristiveLinear
 from memtorch_eqprop.tasks import batches
+from memtorch_eqprop.tasks.scores import ACCURACY, TOO_COARSE, Score, dead_classes
+from memtorch_eqprop.tasks.search import Search
 from memtorch_eqprop.tasks.task import SPLITS, Task, each
 
 PULSES = Programming("threshold", by_sign=True, pair="both", recover=False)
@@ -71,6 +73,8 @@ class SequenceClassifier(Task):
     sequential = (
         "The readout learns from one example at a time, on the weights that the last one left"
     )
+    scored_by = (ACCURACY,)
+    acts_only_in: ClassVar = {"fit": ("margin", "penalty")}
     reported = (
         Task.reported
         + each(SPLITS, "accuracy")
@@ -147,6 +151,26 @@ class SequenceClassifier(Task):
                 reason = f"when model.{choice} is {value}. Remove it, or change that."
                 idle = {name: self.hparams[name] for name in names}
                 warn_if_set(SequenceClassifier, "model", reason, **idle)
+
+    def configure_search(self, search: Search) -> None:
+        given = self.hparams
+        if given["rule"] == "ridge":
+            search.near(penalty=100)
+        elif given["rule"] != "sign-delta":
+            search.near(margin=8)
+        if given["network"] == "elm" and given["integration"] != "uniform":
+            search.between("model.share", min(given["share"], 0.05), 1)
+        if given["rule"] != "ridge" and search.value_of("model.programming.pair"):
+            search.among("model.programming.pair", ["one", "both"])
+
+    def chance_of(self, score: Score) -> float | None:
+        return 1 / len(self.labels) if score == ACCURACY else score.chance
+
+    def find_symptoms(self, metrics: Mapping[str, float]) -> dict[str, str]:
+        if not hasattr(self, "confusion"):
+            return {}
+        cause = f"the updates are too large, or {TOO_COARSE}"
+        return dead_classes(self.confusion.sum(0), self.confusion.sum(1), cause)
 
     def features(self, frames: Tensor, lengths: Tensor | None = None) -> Tensor:
         if self.hidden is not None:

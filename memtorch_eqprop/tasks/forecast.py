@@ -1,5 +1,7 @@
 """Forecasting a series with a reservoir that it drives."""
 
+import inspect
+import math
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Literal
@@ -19,6 +21,8 @@ from memtorch_eqprop.networks import Reservoir
 from memtorch_eqprop.ops.precision import moved
 from memtorch_eqprop.tasks.generator import GeneratorTask
 from memtorch_eqprop.tasks.later_files import ReadsAlike
+from memtorch_eqprop.tasks.scores import NRMSE, Score
+from memtorch_eqprop.tasks.search import Search
 
 SETTLING = 100  # steps that only drive the network, or a tenth of a short series
 TRENDING = 0.25  # the rise over the training part, in deviations, from which a channel has a trend
@@ -54,6 +58,7 @@ class Forecaster(ReadsAlike, GeneratorTask):
     from_data = ("outputs", "horizon")
     fixed = ("in_situ", "units", "density", "rule", "horizon", "amplitude", "input_scale")
     rules = ("readout", "force")
+    scored_by = (NRMSE, Score("persistence", "lower"))
     reported = (*GeneratorTask.reported, "val/persistence", "test/persistence")
     # Four rows, with a column for each channel: the mean, the deviation, 1 if the last value is
     # added to the forecast, and the target's deviation. They are float64 numbers that are stored
@@ -102,6 +107,22 @@ class Forecaster(ReadsAlike, GeneratorTask):
         values = values.cpu().double()
         output = (network or self.network)(self._inputs(values), start=self.start).output[1:]
         return self._guess(values) + output.cpu() / self.hparams["amplitude"] * self._scaling()[3]
+
+    def search_rule(self, search: Search) -> None:
+        """Also starts from the calm defaults, which a noisy series needs."""
+        super().search_rule(search)
+        defaults, calm = inspect.signature(Forecaster).parameters, {}
+        for name in ("alpha", "gain", "input_scale", "step_size"):
+            key, most = f"model.{name}", 1 if name == "step_size" else math.inf
+            calm[key] = defaults[name].default
+            search.around(key, self.hparams[name] or calm[key], calm[key], down=2, up=2, most=most)
+        search.starts.append(search.starts[0] | calm)
+
+    def find_symptoms(self, metrics: Mapping[str, float]) -> dict[str, str]:
+        split = "test" if "test/nrmse" in metrics else "val"
+        own, last = metrics.get(f"{split}/nrmse", 0), metrics.get(f"{split}/persistence", math.inf)
+        sign = f"{split}/nrmse is {own:.3g}, where repeating the last value scores {last:.3g}"
+        return {sign: ""} if own > last else {}
 
     def _scaling(self) -> Tensor:
         return self.scaling.cpu().view(torch.float64)

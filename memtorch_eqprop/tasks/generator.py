@@ -2,7 +2,6 @@
 
 import copy
 import dataclasses
-import warnings
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -10,7 +9,7 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from memtorch_eqprop._errors import check_choice, check_number
+from memtorch_eqprop._errors import check_choice, check_number, warn
 from memtorch_eqprop.crossbar import Programming, Reading, UpdateScheme
 from memtorch_eqprop.devices import DeviceModel
 from memtorch_eqprop.drawing import figures
@@ -20,6 +19,8 @@ from memtorch_eqprop.learning.full_force import as_teaching
 from memtorch_eqprop.networks import Reservoir
 from memtorch_eqprop.ops.random import generator
 from memtorch_eqprop.tasks.checkpoint import arguments_in
+from memtorch_eqprop.tasks.scores import NRMSE, Score
+from memtorch_eqprop.tasks.search import Search
 from memtorch_eqprop.tasks.task import SPLITS, Task, each
 from memtorch_eqprop.tasks.twin import TwinTask
 
@@ -45,6 +46,12 @@ class GeneratorTask(TwinTask[Reservoir]):
     )
     rules: ClassVar[tuple[str, ...]] = ("force", "full-force")
     sequential = "Each step of FORCE runs on the weights that the step before it wrote"
+    scored_by: tuple[Score, ...] = (NRMSE,)
+    acts_only_in: ClassVar = {
+        "fit": ("alpha", "every", "noise"),
+        "test": ("dispersion_seeds",),
+        "start": ("gain",),
+    }
     reported = Task.reported + each([*SPLITS, *(f"dispersion_{p}" for p in DISPERSIONS)], "nrmse")
 
     def assemble(
@@ -90,6 +97,19 @@ class GeneratorTask(TwinTask[Reservoir]):
             self.rule = Force(learner, **own, readout_only=given["rule"] == "readout")
         self.written = written
         self.trace = torch.zeros(0, 1 + WATCHED)  # the step, and then the conductances
+
+    def configure_search(self, search: Search) -> None:
+        self.search_rule(search)
+        self.search_max_weight(search)
+
+    def search_rule(self, search: Search) -> None:
+        """Adds the settings that matter on any device."""
+        if isinstance(self.rule, FullForce):
+            for name, factor in {"alpha": 5, "noise": 4, "gain": 1.2, "drive": 2}.items():
+                search.around(f"model.teaching.{name}", down=factor, up=factor)
+        else:
+            search.near(alpha=10, gain=1.3, amplitude=3, input_scale=3)
+            search.among("model.noise", sorted({0, 0.001, 0.01, self.hparams["noise"]}))
 
     def unused_by_rule(self) -> tuple[str, ...]:
         return ("alpha", "noise") if isinstance(self.rule, FullForce) else ("teaching",)
@@ -166,7 +186,7 @@ class GeneratorTask(TwinTask[Reservoir]):
         self.trace = checkpoint["trace"].cpu()
         own = self.hparams["amplitude"]
         if (trained := arguments_in(checkpoint).get("amplitude", own)) != own:
-            warnings.warn(
+            warn(
                 f"The checkpoint was trained with amplitude {trained}, so its outputs are scaled "
                 "wrongly until it has learnt anew. Keep that value.",
                 stacklevel=2,

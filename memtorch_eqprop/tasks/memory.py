@@ -22,6 +22,8 @@ from memtorch_eqprop.ops.random import fork
 from memtorch_eqprop.tasks import batches
 from memtorch_eqprop.tasks.checkpoint import arguments_in
 from memtorch_eqprop.tasks.rates import Schedule
+from memtorch_eqprop.tasks.scores import ACCURACY, COST, RESIDUAL, Score
+from memtorch_eqprop.tasks.search import Search
 from memtorch_eqprop.tasks.task import SPLITS, Task, each
 from memtorch_eqprop.tasks.twin import TwinTask
 
@@ -46,6 +48,12 @@ class MemoryTask(TwinTask[RecurrentNetwork]):
     """
 
     from_data: ClassVar[tuple[str, ...]] = ("shape", "count")
+    scored_by: tuple[Score, ...] = (ACCURACY, COST, RESIDUAL, Score("unsettled", "lower"))
+    acts_only_in: ClassVar = {
+        "fit": ("learning_rate", "decay", "nudge", "start_scale"),
+        "test": ("mu", "coupling"),
+        "start": ("init_scale", "gain"),
+    }
     reported = (
         *Task.reported,
         *each(SPLITS, "accuracy", "cost", "residual", "unsettled"),
@@ -79,6 +87,15 @@ class MemoryTask(TwinTask[RecurrentNetwork]):
         layers = [rule.network.layer for rule in self.learners()]
         rates = [self.hparams["learning_rate"]] * len(layers)
         return Schedule(layers, rates, self.hparams["decay"])
+
+    def configure_search(self, search: Search) -> None:
+        if self.one_epoch:
+            search.near(gain=4, input_scale=3)
+        else:
+            search.near(learning_rate=8, input_scale=2)
+        if self.hparams["rule"] == "eqprop":
+            search.near(nudge=3)
+        self.search_max_weight(search)
 
     def encode(self, cues: Tensor, noise: Tensor) -> Tensor:
         """Returns the network's input for these cues. `noise` is unit normal, one per pixel."""

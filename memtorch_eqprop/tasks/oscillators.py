@@ -17,6 +17,7 @@ from memtorch_eqprop.learning import EqProp, hebbian
 from memtorch_eqprop.networks import KuramotoNetwork, Solver, van_der_pol
 from memtorch_eqprop.networks.solver import as_solver
 from memtorch_eqprop.tasks.memory import SHOWN, MemoryTask, Prescribed
+from memtorch_eqprop.tasks.scores import Score
 from memtorch_eqprop.tasks.task import each
 
 # In this model, a strictly stable pattern would be the energy's only minimum. So several patterns
@@ -47,6 +48,7 @@ class OscillatorMemory(MemoryTask):
 
     from_data = ("shape",)
     fixed = ("rule", "in_situ")
+    scored_by = (*MemoryTask.scored_by, Score("phase_noise_accuracy", "higher", unit="%"))
     reported = (
         MemoryTask.reported
         + each(("val", "test"), "phase_noise_accuracy")

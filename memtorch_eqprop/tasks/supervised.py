@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from matplotlib.figure import Figure
@@ -24,7 +24,12 @@ from memtorch_eqprop.nn.module import MemristiveModule
 from memtorch_eqprop.tasks import batches
 from memtorch_eqprop.tasks.later_files import ReadsAlike
 from memtorch_eqprop.tasks.rates import Schedule
+from memtorch_eqprop.tasks.scores import ACCURACY, COST, RESIDUAL, TOO_COARSE, Score, dead_classes
+from memtorch_eqprop.tasks.search import Search
+from memtorch_eqprop.tasks.supervised_search import search_eqprop
 from memtorch_eqprop.tasks.task import SPLITS, Task, each
+
+AT_REST = 0.02  # above this mean residual, the summary says that the score is of a moving network
 
 
 def dense_network(
@@ -43,6 +48,17 @@ class SupervisedTask(ReadsAlike, Task):
     """
 
     takes_optimizer = True
+    scored_by: tuple[Score, ...] = (
+        ACCURACY,
+        Score("error", "lower", shown=False),
+        COST,
+        RESIDUAL,
+        Score("power", "lower", unit="W"),
+    )
+    acts_only_in: ClassVar = {
+        "fit": ("learning_rate", "decay", "nudge", "nudged_steps", "estimator"),
+        "start": ("init_scale",),
+    }
     reported = Task.reported + each(SPLITS, "accuracy", "error", "cost", "residual")
     reported += each(("val", "test"), "power")
     at_once: int | None = None  # how many examples relax together when they are only scored
@@ -71,6 +87,39 @@ class SupervisedTask(ReadsAlike, Task):
         layers = (m for m in self.rule.network.modules() if isinstance(m, MemristiveModule))
         rates = [rate * layer.rate_unit for rate, layer in zip(self.rates, layers, strict=True)]
         return Schedule(parameter_groups(self.rule.network), rates, self.decay)
+
+    def configure_search(self, search: Search) -> None:
+        inputs = self.unpack(search.first_batch())[0]
+        search_eqprop(search, self.rule.network, self.rates, inputs)
+
+    def _counts(self) -> tuple[Tensor, Tensor] | None:
+        """Returns how often each class was the test's answer, and how often its label."""
+        if not (self.tested and (classes := self.hparams.get("classes"))):
+            return None
+        answers, labels = map(torch.cat, zip(*self.tested, strict=True))
+        return answers.bincount(minlength=classes), labels.bincount(minlength=classes)
+
+    def chance_of(self, score: Score) -> float | None:
+        """For the accuracy, that of always giving the commonest answer."""
+        if score != ACCURACY or not (classes := self.hparams.get("classes")):
+            return score.chance
+        counts = self._counts()
+        return int(counts[1].max()) / int(counts[1].sum()) if counts else 1 / classes
+
+    def find_symptoms(self, metrics: Mapping[str, float]) -> dict[str, str]:
+        cause = f"the learning rate is too high, or {TOO_COARSE}"
+        if self.hparams.get("clip_output"):
+            cause = (
+                "outputs were thrown below zero, where clip_output keeps them from recovering. "
+                "Large rates and coarse steps do that."
+            )
+        return dead_classes(*counts, cause) if (counts := self._counts()) else {}
+
+    def summary_rows(self, metrics: Mapping[str, float], split: str) -> dict[str, str]:
+        residual = metrics.get(f"{split}/residual", 0)
+        remark = f"the outputs were read at a mean residual of {residual:.2g}; with more "
+        remark += "--model.solver.steps, the score may differ"
+        return {"not at rest": remark} if residual > AT_REST else {}
 
     def goal(self, labels: Tensor) -> Tensor:
         """Returns the outputs that stand for these labels."""

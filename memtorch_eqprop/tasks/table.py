@@ -15,6 +15,7 @@ from memtorch_eqprop.drawing import figures, regression
 from memtorch_eqprop.learning.eqprop import EqProp, Estimator
 from memtorch_eqprop.networks import ResistiveNetwork, Solver
 from memtorch_eqprop.networks.solver import as_solver
+from memtorch_eqprop.tasks.scores import R2, Score
 from memtorch_eqprop.tasks.supervised import SupervisedTask, dense_network
 from memtorch_eqprop.tasks.task import each
 
@@ -47,6 +48,7 @@ class TablePredictor(SupervisedTask):
 
     from_data = ("inputs", "classes")
     fixed = ("clip_output",)
+    scored_by = (*SupervisedTask.scored_by, R2, Score("rmse", "lower"))
     reported = SupervisedTask.reported + each(("val", "test"), "r2", "rmse")
 
     def __init__(

@@ -28,6 +28,8 @@ from memtorch_eqprop.ops import precision
 from memtorch_eqprop.tasks import arguments, refusals
 from memtorch_eqprop.tasks.checkpoint import CHECKPOINT_KEY, FORMAT, arguments_in, migrate
 from memtorch_eqprop.tasks.rates import MakeOptimizer, Schedule, StepCounter
+from memtorch_eqprop.tasks.scores import ACCURACY, NRMSE, R2, Score
+from memtorch_eqprop.tasks.search import Search
 
 SPLITS = ("train", "val", "test")
 
@@ -53,6 +55,9 @@ class Task(LightningModule):
         fixed: Arguments that must keep their trained values when a checkpoint is loaded.
         sequential: Why the rule cannot be shared among processes, if it cannot.
         takes_optimizer: Whether it takes --optimizer and --lr_scheduler for its `schedule`.
+        scored_by: What its scores mean. The first is the one that `tune` and `assess` go by.
+        acts_only_in: Its arguments that matter only to the command "fit", only to a "test", or only
+            to the "start" of a run that has no checkpoint. Setting one elsewhere gives a warning.
         reported: The names of the metrics that a run logs, where * stands for any text.
         one_epoch: Whether the rule has learnt all that it can after one epoch, and stops there.
         history: For each metric, its value at the end of each epoch, by epoch.
@@ -64,6 +69,8 @@ class Task(LightningModule):
     fixed: ClassVar[tuple[str, ...]] = ()
     sequential: ClassVar[str] = ""
     takes_optimizer: ClassVar[bool] = False
+    scored_by: tuple[Score, ...] = (ACCURACY, R2, NRMSE)
+    acts_only_in: ClassVar[Mapping[str, tuple[str, ...]]] = {}
     reported: ClassVar[tuple[str, ...]] = (
         "pulses",
         "energy",
@@ -101,6 +108,21 @@ class Task(LightningModule):
         kwargs.setdefault("_instantiator", None)
         return super().load_from_checkpoint(*args, **kwargs)
 
+    def configure_search(self, search: Search) -> None:
+        """Adds the settings that `tune` and `assess` should search. By default there are none."""
+
+    def chance_of(self, score: Score) -> float | None:
+        """Returns what a guess scores. A task overrides this where that depends on its data."""
+        return score.chance
+
+    def find_symptoms(self, metrics: Mapping[str, float]) -> dict[str, str]:
+        """Returns its own signs that the run has failed, each with its likely cause or ""."""
+        return {}
+
+    def summary_rows(self, metrics: Mapping[str, float], split: str) -> dict[str, str]:
+        """Returns any rows to print below the scores of a run's summary, by heading."""
+        return {}
+
     def figures(self) -> dict[str, Figure]:
         """Returns the figures to save after a test, by file name without the .png."""
         return {}
@@ -135,8 +157,12 @@ class Task(LightningModule):
         refusals.check_processes(trainer, self.sequential)
         refusals.check_precision(trainer)
         if stage == "fit" and not self.automatic_optimization:
-            own = type(self).configure_optimizers is not Task.configure_optimizers
-            refusals.check_training(trainer, has_rate=own or self.schedule() is not None)
+            refusals.check_training(trainer, self.has_learning_rate())
+
+    def has_learning_rate(self) -> bool:
+        """Returns whether it learns through an optimizer."""
+        own = type(self).configure_optimizers is not Task.configure_optimizers
+        return own or self.schedule() is not None
 
     def schedule(self) -> Schedule | None:
         """Returns the layers with their learning rates, or None if the rule has no rate."""
@@ -284,6 +310,10 @@ class Task(LightningModule):
     def hardware(self) -> nn.Module:
         """Returns the module whose devices the run reports on. By default, it is the task."""
         return self
+
+    def stored_as(self, name: str) -> str:
+        """Returns the name of the crossbar whose weights a new chip gets for the one so named."""
+        return name
 
     def on_train_epoch_end(self) -> None:
         """Logs the devices' pulses, energy and saturation, and updates `history` and the rates."""

@@ -4,8 +4,10 @@ from typing import Any, Generic, TypeVar
 
 from torch import nn
 
+from memtorch_eqprop.crossbar.cost.usage import crossbars
 from memtorch_eqprop.data.idle import warn_if_set
 from memtorch_eqprop.nn.module import MemristiveModule
+from memtorch_eqprop.tasks.search import Search, narrowing
 from memtorch_eqprop.tasks.task import Task
 
 Network = TypeVar("Network", bound=nn.Module)
@@ -31,6 +33,21 @@ class TwinTask(Task, Generic[Network]):
 
     def hardware(self) -> nn.Module:
         return self.network
+
+    def stored_as(self, name: str) -> str:
+        """A twin on devices gets the weights of the float network that it was copied from."""
+        owner, _, rest = name.partition(".")
+        return f"rule.network.{rest}" if owner == "written" else name
+
+    def search_max_weight(self, search: Search) -> None:
+        """Adds the range of the weights, and tries each start with a narrower one too."""
+        crossbar = next(iter(crossbars(self.network).values()))
+        if crossbar.memristor.ideal or not self.hparams["in_situ"]:
+            return
+        limit, key = crossbar.max_weight, "model.max_weight"
+        better = limit * narrowing(crossbar) / 1.6  # the recipes' ranges suit fine, quiet devices
+        search.around(key, limit, better, down=2, up=2)
+        search.starts = [start | {key: v} for start in search.starts for v in (limit, better)]
 
     def report_idle(self, owner: type, *unused_by_rule: str) -> None:
         """Warns of the arguments of the class `owner` that were set and cannot act."""

@@ -5,29 +5,30 @@ import warnings
 from collections.abc import Container, Sequence
 from typing import Any
 
-from memtorch_eqprop._errors import InputError, check_choice
+from memtorch_eqprop._classes import is_built_in
+from memtorch_eqprop._errors import InputError, check_choice, warn
 from memtorch_eqprop.crossbar.reading.settings import as_reading
 from memtorch_eqprop.devices.sources import as_memristor
 from memtorch_eqprop.runs.settings import gather
 from memtorch_eqprop.runs.trainer import prepare
 from memtorch_eqprop.runs.unused_settings import limited
 from memtorch_eqprop.sweeps.trial import Result, Trial
-from memtorch_eqprop.tuning import suggestions
+from memtorch_eqprop.tasks import Score, Task
+from memtorch_eqprop.tasks.scores import headline, leading
 from memtorch_eqprop.tuning.rounds import Length
-from memtorch_eqprop.tuning.space import Point, Space, as_flags, parse_range, setting_of
-
-_USUAL_METRICS = ("val/accuracy", "val/r2", "val/nrmse")
-_SMALLER_IS_BETTER = (
-    "error",
-    "cost",
-    "loss",
-    "rmse",
-    "nrmse",
-    "mse",
-    "mae",
-    "residual",
-    "unsettled",
+from memtorch_eqprop.tuning.space import (
+    Point,
+    Space,
+    as_distribution,
+    as_flags,
+    parse_range,
+    setting_of,
 )
+from memtorch_eqprop.tuning.suggestions import suggest
+
+_DIRECTIONS: dict[str, Any] = {"min": "lower", "max": "higher"}
+# Users' tasks that state no scores were tuned by these endings before tasks could state any.
+_LOWER = ("error", "cost", "loss", "mse", "mae", "residual", "unsettled", "power")
 
 
 class Problem:
@@ -37,7 +38,8 @@ class Problem:
         arguments: The arguments of `fit`. A setting that is given as a flag is not searched.
         search: Further settings to search, or other ranges for the usual ones.
         fix: Settings to leave at the recipe's value.
-        metric: The validation score to improve, if not the task's usual one.
+        metric: The validation score to improve, if not the task's first. It ends in :min or :max
+            if the task does not state its direction.
     """
 
     def __init__(
@@ -54,13 +56,10 @@ class Problem:
             )
         run = prepare(settings)
         config, task = run.config["fit"], run.model
-        self.arguments, self.metric, self.seed = (
-            list(arguments),
-            metric,
-            int(config.seed_everything),
-        )
+        self.arguments, self.seed = list(arguments), int(config.seed_everything)
+        self.scores = task.scored_by
+        self.judged: Score | None = None  # without `metric`, the first result settles it
         self.inputs = Trial(settings).inputs()
-        self.lists = suggestions.lists(task)
         self.memristor = task.hparams.get("memristor") and as_memristor(task.hparams["memristor"])
         self.reading = as_reading(task.hparams.get("reading"))
         data = run.datamodule or task
@@ -74,7 +73,8 @@ class Problem:
         self.scheduled = bool(config.get("lr_scheduler"))
 
         rate = config.optimizer.init_args.get("lr") if config.get("optimizer") else None
-        usual, own = suggestions.suggest(task, loader, rate), dict(map(parse_range, search))
+        usual, own = suggest(task, loader, rate), dict(map(parse_range, search))
+        self.lists = usual.lists
         typed = [key.replace(".init_args", "") for key in settings.typed()]
         for key in fix:
             check_choice(
@@ -85,13 +85,16 @@ class Problem:
         for key in own:
             self._check(key, typed, own)
         # A subclass of a task need not take all of its base's arguments.
-        absent = {
-            setting
-            for setting in map(setting_of, usual.ranges)
-            if setting.startswith("model.") and setting not in config
-        }
+        absent = {s for s in map(setting_of, usual.ranges) if s.startswith("model.")}
+        absent = {setting for setting in absent if setting not in config}
+        if absent and _states(task, "configure_search"):
+            warn(f"{type(task).__name__} has no {min(absent)}, so that is not searched.")
         kept = {*fix, *typed, *own, *absent}
-        ranges = {k: r for k, r in usual.ranges.items() if not {k, setting_of(k)} & kept}
+        ranges = {
+            key: as_distribution(allowed)
+            for key, allowed in usual.ranges.items()
+            if not {key, setting_of(key)} & kept
+        }
         # Augmentation pays only once the data has been seen many times.
         shifts = config.get("data.shift") and "data.shift" not in kept
         entries = {
@@ -103,18 +106,27 @@ class Problem:
         recipe = {key: known[key] if key in known else config.get(key) for key in ranges | own}
         shortcut = {"data.shift": 0} if shifts else None
         self.space = Space(ranges | own, usual.starts, shortcut, recipe)
-        self._rates = [k for k in ranges if k.startswith(("model.learning_rate[", "optimizer.lr"))]
+        self._rates = [key for key in usual.rates if key in ranges]
         if not self.space.ranges:
-            raise InputError("There is nothing to search. Add --search KEY=LOW:HIGH or KEY=A,B,C.")
+            raise InputError(
+                "There is nothing to search. Add --search KEY=LOW:HIGH or KEY=A,B,C, or give the "
+                "task a configure_search."
+            )
         for key, allowed in own.items():
             value = allowed.choices[0] if hasattr(allowed, "choices") else allowed.low  # type: ignore[attr-defined]
             self.trial({key: value}, self.length.total).check()
         if metric is not None:
+            metric, _, direction = metric.partition(":")
             if not metric.startswith("val/"):
                 raise InputError(f"tune scores on validation data, so --metric cannot be {metric}.")
             reported = self.trial({}, self.length.total).reported()
             if "*" not in reported:
                 check_choice("--metric", metric, (m for m in reported if m.startswith("val/")))
+            self.judged = _score_named(metric.removeprefix("val/"), direction, task)
+
+    @property
+    def metric(self) -> str | None:
+        return self.judged and f"val/{self.judged.name}"
 
     def _check(self, key: str, typed: list[str], searched: Container[str]) -> None:
         setting = setting_of(key)
@@ -144,18 +156,19 @@ class Problem:
         if result.error:
             return None
         logged = [name for name in result.metrics if name.startswith("val/")]
-        self.metric = self.metric or next((m for m in _USUAL_METRICS if m in logged), None)
+        self.judged = self.judged or headline(self.scores, logged, "val")
         if self.metric not in logged:
             remedy = (
                 f"Give --metric {' or '.join(logged)}" if logged else "Log one in validation_step"
             )
-            raise InputError(f"The task logs no {self.metric or 'usual val/ score'}. {remedy}.")
+            wanted = self.metric or " or ".join(f"val/{s.name}" for s in leading(self.scores))
+            raise InputError(f"The task logs no {wanted or 'stated score'}. {remedy}.")
         value = result.metrics[str(self.metric)]
         return None if value is None else self.signed(value)
 
     def signed(self, value: float) -> float:
         """Turns a metric into a score, or a score back into the metric."""
-        return -value if str(self.metric).endswith(_SMALLER_IS_BETTER) else value
+        return self.judged.signed(value) if self.judged else value
 
     def lengthened(self, point: Point, share: float) -> Point:
         """Returns the settings for the whole run, given the best ones for `share` of its length.
@@ -170,6 +183,30 @@ class Problem:
         with warnings.catch_warnings(action="ignore"):  # they were shown for the recipe
             flags = as_flags(point, self.lists)
             return prepare(gather("fit", [*self.arguments, *flags])).resolved
+
+
+def _states(task: Task, name: str) -> bool:
+    """Returns whether the user's own code defines this attribute of the task."""
+    owners = [task, *(kind for kind in type(task).__mro__ if not is_built_in(kind))]
+    return any(name in vars(owner) for owner in owners)
+
+
+def _score_named(name: str, direction: str, task: Task) -> Score:
+    """Returns the score that --metric names. `direction` is min, max or empty."""
+    stated = next((score for score in task.scored_by if score.name == name), None)
+    if direction:
+        check_choice("direction of --metric", direction, _DIRECTIONS)
+        better = _DIRECTIONS[direction]
+        return stated if stated and stated.better == better else Score(name, better)
+    if stated:
+        return stated
+    doubt = f"{type(task).__name__} does not state whether a higher or a lower val/{name} is better"
+    remedy = f"Write --metric val/{name}:max or val/{name}:min, or add it to the task's scored_by."
+    if is_built_in(type(task)) or _states(task, "scored_by"):
+        raise InputError(f"{doubt}. {remedy}")
+    guess = Score(name, "lower" if name.endswith(_LOWER) else "higher")
+    warn(f"{doubt}, so the search goes by its name, and seeks a {guess.better} one. {remedy}")
+    return guess
 
 
 def _length(config: Any, loader: Any) -> Length:

@@ -16,8 +16,7 @@ from optuna.distributions import (
 from memtorch_eqprop._errors import InputError
 from memtorch_eqprop.runs.parser import as_text
 from memtorch_eqprop.sweeps.grid import split_values
-
-Point = dict[str, Any]  # values by key; "model.max_weight[1]" is one entry of a list
+from memtorch_eqprop.tasks.search import Point, Range
 
 
 class Space(NamedTuple):
@@ -45,14 +44,12 @@ class Space(NamedTuple):
         return (self.own or {}) | values
 
 
-def around(*values: float, down: float, up: float, most: float = math.inf) -> FloatDistribution:
-    """Returns a logarithmic range from the least value / `down` to the greatest value * `up`.
-
-    The top is cut off at `most`, unless a value lies above that.
-    """
-    return FloatDistribution(
-        min(values) / down, max(min(max(values) * up, most), *values), log=True
-    )
+def as_distribution(allowed: Range | list[Any]) -> BaseDistribution:
+    """Returns Optuna's form of what a task has stated."""
+    if not isinstance(allowed, Range):
+        return CategoricalDistribution(allowed)
+    kind: Any = IntDistribution if allowed.whole else FloatDistribution
+    return kind(allowed.low, allowed.high, log=allowed.low > 0)
 
 
 def setting_of(key: str) -> str:
