@@ -1,14 +1,14 @@
 """The cases of an assessment: the schemes, the device without each flaw, and the presets."""
 
-import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+from memtorch_eqprop.assessment.flaws import MANY_LEVELS as MANY_LEVELS
+from memtorch_eqprop.assessment.flaws import spreads_of, without_flaws
 from memtorch_eqprop.assessment.study import Case
 from memtorch_eqprop.crossbar import Reading
 from memtorch_eqprop.crossbar.programming.factory import SCHEMES
-from memtorch_eqprop.devices import DeviceModel, Memristor
-from memtorch_eqprop.devices.memristor import PARTIAL_SPREADS
+from memtorch_eqprop.devices import DeviceModel
 from memtorch_eqprop.devices.presets import CATALOGUE
 from memtorch_eqprop.runs.parser import as_text
 
@@ -25,9 +25,7 @@ HELP = {
 UNAIDED = ("pulse-trains", "potentiate-only", "tiki-taka")
 PROBES = ("pulse-trains", "stochastic", "accumulate")  # devices are compared on the first that runs
 FEW_PRESETS = ("tbfe", "pcmo", "ag-asi", "epiram")
-MANY_LEVELS = 1025
 _DEVICE = "--model.memristor"
-_SPREADS = ("spread", *PARTIAL_SPREADS)
 
 
 class Plan(NamedTuple):
@@ -65,7 +63,7 @@ class Plan(NamedTuple):
             )
             if changes
             else None
-            for name, changes in _without_flaws(model).items()
+            for name, changes in without_flaws(model).items()
         }
 
     def published(self, model: DeviceModel, scheme: str, few: bool) -> dict[str, Case]:
@@ -73,13 +71,7 @@ class Plan(NamedTuple):
 
         The presets have no spread of their own.
         """
-        spreads = _flags(
-            {
-                name: getattr(model, name)
-                for name in _SPREADS
-                if getattr(model, name, None) is not None
-            }
-        )
+        spreads = _flags(spreads_of(model))
         names = (
             FEW_PRESETS
             if few
@@ -90,45 +82,3 @@ class Plan(NamedTuple):
 
 def _flags(fields: Mapping[str, Any]) -> list[str]:
     return [f"{_DEVICE}.{name}={as_text(value)}" for name, value in fields.items()]
-
-
-def _without_flaws(model: DeviceModel) -> dict[str, dict[str, Any]]:
-    """Returns, for each property of the device, the fields that would make it ideal.
-
-    For a user's own class, the only properties are the levels and the on/off ratio.
-    """
-    defaults = {field.name: field.default for field in dataclasses.fields(model)}
-
-    def reset(*names: str) -> dict[str, Any]:
-        return {name: defaults[name] for name in names if getattr(model, name)}
-
-    finer: dict[str, Any] = {}
-    if model.levels and model.levels < MANY_LEVELS / 2:
-        finer["levels"] = MANY_LEVELS
-        if noise := getattr(model, "range_noise", 0):  # it stays the same share of a step
-            finer["range_noise"] = noise * model.steps / (MANY_LEVELS - 1)
-    flaws = {"levels": finer, "on/off ratio": {"g_min": 0.0} if model.g_min else {}}
-    if not isinstance(model, Memristor):
-        return flaws
-    bends = (
-        "nonlinearity_up",
-        "nonlinearity_down",
-        "curve_up",
-        "curve_down",
-        "asymmetry",
-        "abrupt_reset",
-    )
-    rarer = {
-        "yield": reset("stuck_low", "stuck_high"),
-        "endurance": reset("endurance", "endurance_spread"),
-        "half selection": reset("half_select"),
-    }
-    return (
-        {
-            "noise": reset("cycle_noise", "range_noise", "read_noise"),
-            "bend": reset(*bends),
-            "spread": reset(*_SPREADS, "threshold_spread"),
-        }
-        | flaws
-        | {name: changes for name, changes in rarer.items() if changes}
-    )

@@ -15,10 +15,9 @@ from memtorch_eqprop.crossbar.cost.usage import weight_arrays
 from memtorch_eqprop.drawing.figures import against_age
 from memtorch_eqprop.nn.deployment import AT_REST, chip_number, rewrite, set_age
 from memtorch_eqprop.tasks import Task
-from memtorch_eqprop.tasks.twin import TwinTask
+from memtorch_eqprop.tasks.scores import headline
 
 SECONDS = {"s": 1, "min": 60, "h": 3600, "d": 86_400, "y": 365 * 86_400}
-_HEADLINES = ("test/accuracy", "test/r2", "test/nrmse")
 
 
 class Survey(NamedTuple):
@@ -66,11 +65,9 @@ class Survey(NamedTuple):
         """
         own = set(weight_arrays(task.hardware()).values())
         weights = {
-            crossbar: serialization.weights_in(state, _source(task, name), crossbar).to(
-                crossbar.g_pos
-            )
-            for name, crossbar in task.named_modules()
-            if crossbar in own
+            c: serialization.weights_in(state, f"{task.stored_as(name)}.", c).to(c.g_pos)
+            for name, c in task.named_modules()
+            if c in own
         }
         rows = []
         for chip in range(self.chips or 1):
@@ -80,8 +77,9 @@ class Survey(NamedTuple):
             for age in self.ages.values():
                 set_age(task.hardware(), age)
                 rows.append({"chip": chip if self.chips else "own", "age": age, **score()})
-        names = [name for name in rows[0] if name.startswith("test/")]
-        if (metric := next((m for m in (*_HEADLINES, *names) if m in names), None)) is None:
+        if stated := headline(task.scored_by, rows[0], "test"):
+            metric = f"test/{stated.name}"
+        elif not (metric := next((name for name in rows[0] if name.startswith("test/")), "")):
             raise InputError(f"{type(task).__name__} logs no test/ score. Log one in test_step.")
         scores = np.array([row[metric] for row in rows], float).reshape(-1, len(self.ages))
         if folder:
@@ -104,16 +102,6 @@ class Survey(NamedTuple):
                 "they are alike."
             )
         return "\n".join([f"\n{metric} on {where} (chips.csv, ages.png)", *lines])
-
-
-def _source(task: Task, name: str) -> str:
-    """Returns the prefix of a crossbar's keys in the state dict.
-
-    For a twin on devices, it is that of the float network which the twin was copied from.
-    """
-    if isinstance(task, TwinTask) and name.startswith("written."):
-        return f"rule.network.{name.removeprefix('written.')}."
-    return f"{name}."
 
 
 def _seconds(text: str) -> float:

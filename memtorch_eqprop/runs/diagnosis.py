@@ -2,52 +2,65 @@
 
 import math
 from collections.abc import Iterator, Mapping
-
-import torch
+from dataclasses import replace
+from typing import NamedTuple
 
 from memtorch_eqprop.crossbar import Crossbar
 from memtorch_eqprop.crossbar.cost.usage import survey, weight_arrays
 from memtorch_eqprop.crossbar.programming.silence import why_no_pulse
+from memtorch_eqprop.learning import EqProp
 from memtorch_eqprop.nn.module import MemristiveModule
 from memtorch_eqprop.nn.optim import rates_of
-from memtorch_eqprop.tasks import SequenceClassifier, Task
-from memtorch_eqprop.tasks.memory import MemoryTask
-from memtorch_eqprop.tasks.supervised import SupervisedTask
+from memtorch_eqprop.tasks import Score, Task
+from memtorch_eqprop.tasks.scores import TOO_COARSE, headline, leading
 
 NEAR_CHANCE = 0.2  # a run fails below this, on a scale where a guess is 0 and perfect is 1
 FAR_BELOW = 0.15  # it also fails if it ends this far below its own best, on the same scale
-_METRICS = ("accuracy", "r2", "nrmse")
+
+
+class Diagnosis(NamedTuple):
+    """What went wrong, and its likely cause. `failed` is false if a part of the network learnt."""
+
+    failed: bool
+    lines: list[str]
 
 
 def diagnose(task: Task, metrics: Mapping[str, float]) -> list[str]:
-    """Returns what went wrong and its likely cause, or nothing if the run has learnt."""
+    found = examine(task, metrics)
+    return found.lines if found else []
+
+
+def examine(task: Task, metrics: Mapping[str, float]) -> Diagnosis | None:
+    """Returns what went wrong, or None if the run has learnt."""
     written = {name: c for name, c in weight_arrays(task.hardware()).items() if c.writes}
     saturated = {name: share for name, c in written.items() if (share := survey(c)[1]) > 0.5}
-    dead, falling = _dead_outputs(task), list(_fallen(task))
-    symptoms = [*_near_chance(task, metrics), *falling]
-    if dead:
-        symptoms.append(f"{dead} of its classes {'is' if dead == 1 else 'are'} never the answer")
+    rate = "learning rate is too high" if task.has_learning_rate() else "updates are too large"
+    scores = [replace(score, chance=task.chance_of(score)) for score in task.scored_by]
+    symptoms = dict.fromkeys(_near_chance(scores, metrics), "")  # each with any likely cause
+    own = task.find_symptoms(metrics)
+    symptoms |= dict.fromkeys(_fallen(scores, task.history), f"the {rate}, or {TOO_COARSE}") | own
     for name, share in saturated.items():
-        symptoms.append(
-            f"{share:.0%} of the devices of {_short(name)} are at an end of their range"
-        )
+        symptoms[f"{share:.0%} of the devices of {_short(name)} are at an end of their range"] = ""
     trained = _trained(task)
     if silent := {name: c for name, c in trained.items() if not c.pulses.any()}:
-        rate = "raise the learning rate" if task.schedule() else "make the updates larger"
-        cause = why_no_pulse(next(iter(silent.values())), rate)
+        remedy = "raise the learning rate" if task.schedule() else "make the updates larger"
+        cause = why_no_pulse(next(iter(silent.values())), remedy)
         silence = f"the weights of {', '.join(map(_short, silent))} got no pulse"
         if not symptoms and len(silent) < len(trained):
-            return [f"Only part of the network learnt: {silence}.", f"The likely cause: {cause}"]
-        symptoms.append(silence)
+            lines = [f"Only part of the network learnt: {silence}.", f"The likely cause: {cause}"]
+            return Diagnosis(False, lines)
+        symptoms[silence] = cause
     elif symptoms:
-        cause = _cause(task, list(written.values()), bool(dead), bool(saturated), bool(falling))
+        stated = next(filter(None, [*own.values(), *symptoms.values()]), "")
+        cause = _cause(task, list(written.values()), bool(saturated), rate, stated)
     else:
-        return []
-    return [
+        return None
+    lines = [
         f"This run failed to learn well: {'; '.join(symptoms)}.",
         f"The likely cause: {cause} Settings often decide such a result, so it is no verdict on "
         "the device.",
     ]
+    return Diagnosis(True, lines)
 
 
 def _short(name: str) -> str:
@@ -67,92 +80,46 @@ def _trained(task: Task) -> dict[str, Crossbar]:
     return {name: c for name, c in arrays if learns.get(c, c.writes) and not c.memristor.ideal}
 
 
-def _progress(task: Task, metric: str, value: float) -> float:
-    """Returns 0 for a score that guessing reaches, and 1 for a perfect one."""
-    if metric == "accuracy":
-        chance = _chance(task) or 0.0
-        return (value - chance) / (1 - chance) if chance < 1 else 1.0
-    return value if metric == "r2" else 1 - value
-
-
-def _chance(task: Task) -> float | None:
-    """Returns the accuracy of always giving the commonest answer, if that is known."""
-    if isinstance(task, SupervisedTask) and task.tested and _classes(task):
-        labels = torch.cat([labels for _, labels in task.tested])
-        return float(labels.bincount().max()) / len(labels)
-    if isinstance(task, MemoryTask):
-        return 0.0
-    return 1 / count if (count := _classes(task)) else None
-
-
-def _classes(task: Task) -> int | None:
-    if isinstance(task, SequenceClassifier):
-        return len(task.labels)
-    return task.hparams.get("classes") if isinstance(task, SupervisedTask) else None
-
-
-def _near_chance(task: Task, metrics: Mapping[str, float]) -> Iterator[str]:
-    keys = [f"{split}/{metric}" for split in ("test", "val") for metric in _METRICS]
-    if (key := next((key for key in keys if key in metrics), None)) is None:
+def _near_chance(scores: list[Score], metrics: Mapping[str, float]) -> Iterator[str]:
+    split = "test" if headline(scores, metrics, "test") else "val"
+    if (score := headline(scores, metrics, split)) is None:
         return
-    metric, value = key.partition("/")[2], metrics[key]
-    if math.isnan(value) or _progress(task, metric, value) < NEAR_CHANCE:
-        guess = {"accuracy": _chance(task) or 0, "r2": 0, "nrmse": 1}[metric]
-        yield f"{key} is {value:.3g}, where a guess scores {guess:.3g}"
-    elif value > (last := metrics.get(key.replace(metric, "persistence"), math.inf)):
-        yield f"{key} is {value:.3g}, where repeating the last value scores {last:.3g}"
+    value = metrics[key := f"{split}/{score.name}"]
+    if (progress := score.progress(value)) is not None and not progress >= NEAR_CHANCE:
+        yield f"{key} is {value:.3g}, where a guess scores {score.chance:.3g}"
+    elif math.isnan(value):
+        yield f"{key} is not a number"
 
 
-def _fallen(task: Task) -> Iterator[str]:
+def _fallen(scores: list[Score], history: Mapping[str, Mapping[int, float]]) -> Iterator[str]:
     """Yields a sentence if the score ended far below its best.
 
     It uses the training score where there is one, since a small validation set is noisy.
     """
-    keys = [f"{split}/{metric}" for split in ("train", "val") for metric in ("accuracy", "r2")]
-    if (key := next((key for key in (*keys, "val/nrmse") if key in task.history), None)) is None:
+    keys = {f"train/{score.name}": score for score in leading(scores) if score.in_training}
+    keys |= {f"val/{score.name}": score for score in leading(scores)}
+    if (key := next((key for key in keys if key in history), None)) is None:
         return
-    values = task.history[key]
-    progress = {epoch: _progress(task, key.partition("/")[2], v) for epoch, v in values.items()}
+    values = history[key]
+    progress = {epoch: keys[key].progress(value) or 0 for epoch, value in values.items()}
     best, last = max(progress, key=progress.__getitem__), max(progress)
     if progress[best] > NEAR_CHANCE and progress[best] - progress[last] > FAR_BELOW:
         yield f"{key} fell from {values[best]:.3g} in epoch {best} to {values[last]:.3g}"
 
 
-def _dead_outputs(task: Task) -> int:
-    """Returns how many classes have many test examples and yet are never predicted."""
-    if isinstance(task, SupervisedTask) and task.tested and (classes := _classes(task)):
-        answers, labels = (torch.cat(part) for part in zip(*task.tested, strict=True))
-        given, wanted = (each.bincount(minlength=classes) for each in (answers, labels))
-    elif isinstance(task, SequenceClassifier) and hasattr(task, "confusion"):
-        given, wanted = task.confusion.sum(0), task.confusion.sum(1)
-    else:
-        return 0
-    return int(((given == 0) & (wanted >= 10)).sum())
-
-
-def _cause(task: Task, written: list[Crossbar], dead: bool, saturated: bool, fell: bool) -> str:
-    given = task.hparams
-    rate = (
-        "the learning rate is too high" if "learning_rate" in given else "the updates are too large"
-    )
+def _cause(task: Task, written: list[Crossbar], saturated: bool, rate: str, stated: str) -> str:
+    """Returns what the arrays show to be wrong, or else the cause that a symptom has stated."""
     if any(not crossbar.paired for crossbar in written):
-        return f"{rate}, or the network's gain does not suit the devices' on/off ratio."
+        return f"the {rate}, or the network's gain does not suit the devices' on/off ratio."
     if saturated:
-        return f"max_weight is too small for the weights that the rule asks for, or {rate}."
+        return f"max_weight is too small for the weights that the rule asks for, or the {rate}."
     noisy = any(c.memristor.reads_noisily or c.reading.converts for c in written)
-    if noisy and "nudge" in given:
+    if noisy and any(isinstance(module, EqProp) for module in task.modules()):
         return (
             "the reads' errors drown the nudge. They grow with max_weight, and shrink with a "
             "stronger nudge."
         )
-    if dead and given.get("clip_output"):
-        return (
-            "outputs were thrown below zero, where clip_output keeps them from recovering. Large "
-            "rates and coarse steps do that."
-        )
-    if fell or dead:
-        return f"{rate}, or max_weight is so large that each pulse is coarse and noisy."
-    return (
+    return stated or (
         "the run is too short, or max_weight and the size of the updates do not suit the device's "
         "steps and noise."
     )

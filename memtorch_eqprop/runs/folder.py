@@ -21,10 +21,7 @@ from memtorch_eqprop.crossbar.cost.usage import Usage
 from memtorch_eqprop.drawing.figures import wear
 from memtorch_eqprop.ops.kernels import Paths
 from memtorch_eqprop.runs.saving import LastCheckpoint
-from memtorch_eqprop.tasks.supervised import SupervisedTask
-from memtorch_eqprop.tasks.task import Task
-
-AT_REST = 0.02  # above this mean residual, the summary says that the score is of a moving network
+from memtorch_eqprop.tasks import Score, Task
 
 
 def versions(parent: Path) -> dict[int, Path]:
@@ -94,19 +91,13 @@ class RunFolder:
         if tested and draw:
             self.draw(trainer, task, spent)
 
+        stated = {f"{split}/{score.name}": score for score in task.scored_by}
         rows = {
-            key: f"{value:.3g} W" if key.endswith("/power") else f"{value:.4f}"
+            key: _shown(value, stated.get(key))
             for key, value in self.metrics.items()
-            if key.startswith(f"{split}/")
-            and key.split("/")[1] not in ("error", "cost", "residual")
+            if key.startswith(f"{split}/") and (key not in stated or stated[key].shown)
         }
-        residual = self.metrics.get(f"{split}/residual", 0)
-        if isinstance(task, SupervisedTask) and residual > AT_REST:
-            rows["not at rest"] = (
-                f"the outputs were read at a mean residual of {residual:.2g}; with more "
-                "--model.solver.steps, the score may differ"
-            )
-        rows |= spent.rows() | paths.rows()
+        rows |= task.summary_rows(self.metrics, split) | spent.rows() | paths.rows()
         rows |= {
             "training": f"{self.checkpoint.seconds:.1f} s",
             "saved in": str(self.path),
@@ -132,3 +123,9 @@ class RunFolder:
                 writer = trainer.logger.experiment._get_file_writer()
                 writer.add_summary(summary, trainer.global_step)
                 writer.flush()
+
+
+def _shown(value: float, score: Score | None) -> str:
+    if score and score.unit not in ("", "%"):
+        return f"{value:.3g} {score.unit}"
+    return f"{value:.3g}" if 0 < abs(value) < 1e-4 else f"{value:.4f}"

@@ -1,14 +1,13 @@
 """Hands a task the optimizer and the scheduler that Lightning's flags have chosen."""
 
 import json
-import warnings
 from functools import partial
 from typing import Any
 
 from jsonargparse import Namespace
 from lightning.pytorch.cli import instantiate_class
 
-from memtorch_eqprop._errors import InputError
+from memtorch_eqprop._errors import InputError, warn
 from memtorch_eqprop.data.idle import warn_idle
 from memtorch_eqprop.runs.settings import Settings
 from memtorch_eqprop.tasks import Task
@@ -33,10 +32,7 @@ def choose_optimizer(task: Task, config: Namespace, settings: Settings) -> None:
         differs or (scheduler and "model.learning_rate" in settings.typed())
     ):
         task.keeps_optimizer_state = False
-        warnings.warn(
-            "The optimizer or scheduler differs from the checkpoint's, so both start anew.",
-            stacklevel=1,
-        )
+        warn("The optimizer or scheduler differs from the checkpoint's, so both start anew.")
 
 
 def _make(key: str, reference: dict[str, Any], first: Any) -> Any:

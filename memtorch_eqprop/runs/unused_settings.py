@@ -38,11 +38,8 @@ _VALIDATION = _keys(trainer="val_check_interval check_val_every_n_epoch num_sani
 _TRAINING = _VALIDATION + _keys(
     trainer="max_epochs min_epochs max_steps min_steps max_time overfit_batches detect_anomaly "
     "accumulate_grad_batches enable_model_summary",
-    model="learning_rate decay nudge nudged_steps estimator start_scale alpha every noise margin "
-    "penalty",
     data="batch_size shift per_class passes train_flips periods examples",
 )
-_TESTING = _keys(model="dispersion_seeds mu coupling")
 _SPLITS = {
     "fit": ("train", "val", "test"),
     "validate": ("val",),
@@ -60,6 +57,10 @@ class Run(NamedTuple):
 
     def blocks(self, split: str) -> int:
         return len(getattr(self.data, f"{split}_dataloader")())
+
+    def only_in(self, stage: str) -> list[str]:
+        """Returns the task's settings that act only there. See `Task.acts_only_in`."""
+        return [f"model.{name}" for name in self.task.acts_only_in.get(stage, ())]
 
 
 def excuse_inherited(settings: Settings) -> None:
@@ -91,11 +92,13 @@ def _is_set(run: Run, key: str, settings: Settings) -> bool:
     owners: dict[str, type] = {"trainer": Trainer, "model": type(run.task), "data": type(run.data)}
     if key not in run.values or group not in owners:
         return False
-    if not is_built_in(owners[group]) and group != "trainer":
+    stated = "acts_only_in" in vars(owners[group])
+    if not (is_built_in(owners[group]) or stated or group == "trainer"):
         return False  # only its author knows what a user's task does with an argument
     if run.command != "fit" and key not in settings.typed():
         return False  # the config of a fit also serves the other commands
-    return bool(run.values[key] != inspect.signature(owners[group]).parameters[name].default)
+    argument = inspect.signature(owners[group]).parameters.get(name)
+    return argument is not None and bool(run.values[key] != argument.default)
 
 
 def _check_limits(run: Run) -> None:
@@ -144,11 +147,11 @@ def _by_command(run: Run) -> Findings:
         yield [f"trainer.{name}"], f"{reason} Remove it."
     unused = [s for s in ("train", "val", "test", "predict") if s not in _SPLITS[run.command]]
     idle = [f"trainer.limit_{split}_batches" for split in unused]
-    idle += _TRAINING if "train" in unused else []
-    idle += _TESTING if "test" in unused else []
+    idle += [*_TRAINING, *run.only_in("fit")] if "train" in unused else []
+    idle += run.only_in("test") if "test" in unused else []
     yield idle, f"on the command {run.command}. Remove it."
     if run.values["ckpt_path"]:
-        yield _keys(model="init_scale gain"), "on weights that come from a checkpoint. Remove it."
+        yield run.only_in("start"), "on weights that come from a checkpoint. Remove it."
     if run.values["trainer.accelerator"] == "cpu":
         yield ["trainer.benchmark"], "on the CPU. Remove it."
     if not run.values["trainer.callbacks"]:

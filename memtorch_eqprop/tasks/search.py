@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
-from itertools import pairwise
 from typing import Any, NamedTuple
 
 from torch import nn
@@ -103,19 +102,7 @@ def narrowing(crossbar: Crossbar) -> float:
     model = crossbar.memristor
     if model.ideal:
         return 1.0
-
-    def trait(name: str) -> Any:
-        return getattr(model, name, None) or 0
-
-    bend = max(abs(trait("nonlinearity_up")), abs(trait("nonlinearity_down")), 1e-3)
-    tabled = [
-        (b - a) * (len(c) - 1)
-        for c in (trait("curve_up"), trait("curve_down"))
-        if c
-        for a, b in pairwise(c)
-    ]
-    largest_step = max([bend / -math.expm1(-bend), *tabled]) / model.steps
-    errors = largest_step, trait("cycle_noise") / model.steps, trait("range_noise")
-    roughness = math.hypot(*errors, 5 * model.read_noise) / math.sqrt(model.parallel)
     # Pulse trains round each term at random, so they gain from fine steps on any device.
-    return min(max(math.sqrt(0.02 / roughness), 0.5), 0.7 if crossbar.takes_products else 2.5)
+    return min(
+        max(math.sqrt(0.02 / model.usual_error), 0.5), 0.7 if crossbar.takes_products else 2.5
+    )
