@@ -9,6 +9,7 @@ from memtorch_eqprop.crossbar.programming.pulse_trains import PotentiateOnly, Pu
 from memtorch_eqprop.crossbar.programming.tiki_taka import Agad, TikiTaka, TikiTakaV2
 from memtorch_eqprop.crossbar.programming.write import Write
 from memtorch_eqprop.crossbar.reading.settings import Reading
+from memtorch_eqprop.crossbar.reading.stage import Read, Stage
 from memtorch_eqprop.ops.settings import Products
 
 __all__ = [
@@ -18,7 +19,9 @@ __all__ = [
     "Products",
     "Programming",
     "PulseTrains",
+    "Read",
     "Reading",
+    "Stage",
     "TikiTaka",
     "TikiTakaV2",
     "UpdateScheme",

@@ -18,7 +18,7 @@ from memtorch_eqprop.crossbar.programming import requests
 from memtorch_eqprop.crossbar.programming.base import UpdateScheme
 from memtorch_eqprop.crossbar.programming.controller import Controller
 from memtorch_eqprop.crossbar.programming.factory import Programming, as_programming, pulse_settings
-from memtorch_eqprop.crossbar.reading.path import Sensor
+from memtorch_eqprop.crossbar.reading.path import ReadPath
 from memtorch_eqprop.crossbar.reading.settings import Reading, as_reading
 from memtorch_eqprop.devices.model import DeviceModel
 from memtorch_eqprop.devices.sources import as_memristor
@@ -36,12 +36,9 @@ SETTINGS = ("memristor", "programming", "reading", "max_weight")
 LEAST_RANGE = 1e-12  # the smallest max_weight
 _USUAL = Programming()
 _READ = Kernel(
-    "reading",
-    features.ANY_READS | {features.TRAINS, features.MASK, features.SYMMETRY, features.GROUPS},
+    "reading", frozenset({features.TRAINS, features.MASK, features.SYMMETRY, features.GROUPS})
 )
-_FOLLOW = Kernel(
-    "programming", features.DEVICE | features.SCHEME | features.ANY_READS | {features.GROUPS}
-)
+_FOLLOW = Kernel("programming", features.DEVICE | features.SCHEME | {features.GROUPS})
 
 
 @has_kernel
@@ -77,7 +74,7 @@ class Crossbar(Layout):
         groups: int = 1,
     ) -> None:
         super().__init__(weight, mask, symmetric, groups)
-        self.sensor, self.ledger = Sensor(), Ledger()
+        self.read_path, self.ledger = ReadPath(), Ledger()
         self._configure(memristor, programming, reading, max_weight)
         self._make_bank()
         self._adopt(self.programming)
@@ -93,6 +90,13 @@ class Crossbar(Layout):
         cautions.report_idle_settings(memristor, programming, reading)
         vars(self).update(memristor=memristor, programming=programming, reading=reading)
         self.rescale(max_weight)
+        self.set_ranges(*self.read_path.calibrated)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "sensor" in state:  # its name in release 0.2
+            state["read_path"] = state.pop("sensor")
+        super().__setstate__(state)
+        self.read_path.arrange(self.memristor, self.reading)
 
     def _adopt(self, programming: Programming | UpdateScheme) -> None:
         """Gives the crossbar its own copy of the scheme. The caller must then set that up."""
@@ -110,7 +114,6 @@ class Crossbar(Layout):
         before = {key: getattr(self, key) for key in SETTINGS}
         weight = self.weight()
         self._configure(**before | {name: value})
-        self.set_ranges(*self.sensor.calibrated)
         if name in ("memristor", "reading"):
             self.scheme.adapt(self)
         if name == "programming":
@@ -162,30 +165,29 @@ class Crossbar(Layout):
 
     @property
     def distorts(self) -> bool:
-        """Whether drift or wire resistance makes a read find other weights than were written."""
-        return bool(self.reading.wire_resistance or (self.reading.age and self.memristor.drifts))
+        """Whether a stage, such as drift, makes a read find other weights than were written."""
+        return bool(self.read_path.on_conductances)
 
     @property
-    def analog(self) -> bool:
-        """Whether a read goes through converters, has noise, or has its energy measured."""
-        return bool(self.reading.converts or self.reading.voltage or self.memristor.reads_noisily)
+    def acts_on_signals(self) -> bool:
+        """Whether a stage acts on each vector, so that products must go through `matrix()`."""
+        own = type(self).matrix is not Crossbar.matrix or "matrix" in self.__dict__
+        return bool(own or self.read_path.on_inputs or self.read_path.on_outputs)
+
+    analog = acts_on_signals
 
     @property
     def exact(self) -> bool:
         """Whether a read is a plain matrix product with `weight()`."""
-        return not (self.distorts or self.analog)
+        return not (self.distorts or self.acts_on_signals)
 
     def features(self) -> set[str]:
-        """Returns what a kernel must support to stand in for it, apart from its settings."""
-        model = self.memristor
+        """Returns what a kernel must support to stand in for it, apart from its other parts."""
         used = {
             features.TRAINS: self.takes_products,
             features.MASK: self.mask is not None,
             features.SYMMETRY: self.symmetric,
             features.GROUPS: self.groups > 1,
-            features.NOISE: model.read_noise,
-            features.UNEVEN_NOISE: model.defines("read_deviation"),
-            features.DRIFT: self.reading.age and model.drifts,
         }
         return {name for name, applies in used.items() if applies}
 
@@ -193,8 +195,15 @@ class Crossbar(Layout):
         """Returns the weights as a read finds them, after drift and through the wires."""
         if not self.distorts or self.g_pos.is_meta:
             return self.weight()
-        g_pos, g_neg, gain = self.sensor.sensed(self)
-        return (g_pos - g_neg).mul_(gain).view(self.g_pos.shape)
+        g_pos, g_neg, gain = self.read_path.sensed(self)
+        if type(self).weight is Layout.weight and "weight" not in self.__dict__:
+            return (g_pos - g_neg).mul_(gain).view(self.g_pos.shape)
+        written = self.g_pos, self.g_neg
+        try:  # an override makes its weights from the conductances that the read finds
+            self.g_pos, self.g_neg = g_pos.view_as(self.g_pos), g_neg.view_as(self.g_neg)
+            return self.weight() * (gain / self.gain)
+        finally:
+            self.g_pos, self.g_neg = written
 
     def sensed_beside(self, parameter: Tensor) -> tuple[Tensor, bool]:
         """Returns `sensed()`, and whether a kernel has found that `parameter` equals it."""
@@ -213,7 +222,14 @@ class Crossbar(Layout):
         it to use a copy that has a gradient attached.
         """
         weight = self.sensed() if weight is None else weight
-        return self.sensor.matrix(self, weight) if self.analog and not weight.is_meta else weight
+        if weight.is_meta or not self.acts_on_signals:
+            return weight
+        path = self.read_path
+        return (
+            path.matrix(self, weight)
+            if path.on_inputs or path.on_outputs
+            else self.by_group(weight)
+        )
 
     def program(self, change: Tensor | Products) -> None:
         """Requests a weight change, which the scheme turns into pulses.
@@ -312,7 +328,6 @@ class Crossbar(Layout):
         """
         kept = {name: getattr(self, name) for name in SETTINGS}
         self._configure(**kept | settings)
-        self.set_ranges(*self.sensor.calibrated)
         self._adopt(self.programming)
         self.begin(new_seed())
         self.start_over(self.carried_over(weight, kept["max_weight"]))
@@ -367,7 +382,7 @@ class Crossbar(Layout):
     def get_extra_state(self) -> Tensor:
         """Returns the device, weight range and tally that go with the conductances, as bytes."""
         refuse_if_averaged(self.seed)
-        ranges = self.sensor.calibrated if any(self.sensor.calibrated) else None
+        ranges = self.read_path.calibrated if any(self.read_path.calibrated) else None
         return serialization.encode(self, ranges)
 
     def set_extra_state(self, state: Any) -> None:
@@ -397,7 +412,8 @@ class Crossbar(Layout):
 
         They are saved with the conductances, and hold under any new reading that sets none.
         """
-        vars(self)["reading"] = self.sensor.calibrate(self.reading, (input, output))
+        vars(self)["reading"] = self.read_path.calibrate(self.reading, (input, output))
+        self.read_path.arrange(self.memristor, self.reading)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
         serialization.adapt_parts(state, prefix, self)
@@ -411,4 +427,4 @@ def parts_of(model: nn.Module) -> list[object]:
     """Returns all that a kernel stands in for if it reads and programs a model by itself."""
     modules = [m for m in model.modules() if type(m) is not nn.ModuleList]
     crossbars = [m for m in modules if isinstance(m, Crossbar)]
-    return [*modules, *(part for c in crossbars for part in (c.memristor, c.reading))]
+    return [*modules, *(part for c in crossbars for part in (c.memristor, c.reading, c.read_path))]

@@ -28,7 +28,7 @@ def _idle_in_reads(m: DeviceModel, r: Reading) -> Iterator[str]:
         )
     if r.compensate_drift and not m.drifts:
         yield "The reading's compensate_drift has no effect, since the memristor does not drift."
-    if r.tile and not (r.output_bits or r.output_range or r.wire_resistance):
+    if r.tile and not (r.split or r.wire_resistance):
         yield (
             "The reading's tile has no effect on perfect wires without output converters. Set "
             "wire_resistance or output_bits."

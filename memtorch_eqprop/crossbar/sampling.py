@@ -9,7 +9,8 @@ from torch import Tensor
 from memtorch_eqprop.crossbar.array import Crossbar
 from memtorch_eqprop.crossbar.placement import written
 from memtorch_eqprop.crossbar.programming.factory import Programming
-from memtorch_eqprop.crossbar.reading.path import compensation, read_variance
+from memtorch_eqprop.crossbar.reading.drift import compensation
+from memtorch_eqprop.crossbar.reading.noise import read_variance
 from memtorch_eqprop.crossbar.reading.settings import Reading
 from memtorch_eqprop.devices import DeviceModel, Devices, Draws, Memristor
 from memtorch_eqprop.devices.model import READ_EFFECTS
@@ -84,7 +85,7 @@ def _programmed(weight: Tensor, model: DeviceModel, reading: Reading) -> Tensor:
     blank = torch.zeros_like(weight, dtype=torch.float32, memory_format=torch.contiguous_format)
     crossbar = Crossbar(blank, model, AT_REST, aged, max_weight=tight_headroom(model))
     crossbar.set_weight(weight)
-    g_pos, g_neg, gain = crossbar.sensor.sensed(crossbar)
+    g_pos, g_neg, gain = crossbar.read_path.sensed(crossbar)
     seen = gain * (g_pos - g_neg)
     if model.reads_noisily:
         variance = read_variance(crossbar, gain * torch.stack([g_pos, g_neg]))

@@ -13,7 +13,7 @@ from memtorch_eqprop.crossbar.array import Crossbar
 from memtorch_eqprop.crossbar.programming.base import UpdateScheme
 from memtorch_eqprop.crossbar.programming.factory import Programming, as_programming
 from memtorch_eqprop.crossbar.programming.pulse_trains import PotentiateOnly, PulseTrains
-from memtorch_eqprop.crossbar.reading.path import read_variance
+from memtorch_eqprop.crossbar.reading.noise import read_variance
 from memtorch_eqprop.crossbar.reading.settings import Reading, as_reading
 from memtorch_eqprop.devices import DeviceModel
 from memtorch_eqprop.ops.kernels import has_kernel
@@ -49,6 +49,12 @@ class SingleCrossbar(Crossbar):
         for names, reason in _UNSERVED.items():
             if given := [n for n in names if getattr(reading, n) != getattr(Reading, n)]:
                 raise InputError(f"A resistive network {reason}. Leave out reading.{given[0]}.")
+        for stage in reading.stages:
+            if stage.defines("inputs", "outputs"):
+                raise InputError(
+                    "A resistive network is one circuit, whose arrays have no inputs or outputs "
+                    f"for {type(stage).__name__} to act on. Use a stage on the conductances."
+                )
         super()._configure(memristor, _for_one_device(as_programming(programming)), reading, 1.0)
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -71,13 +77,13 @@ class SingleCrossbar(Crossbar):
         return 1.0
 
     @property
-    def analog(self) -> bool:
+    def acts_on_signals(self) -> bool:
         return self.memristor.reads_noisily
 
     def matrix(self, weight: Tensor | None = None) -> Tensor:
         """Returns the conductances during one relaxation, with its own draw of the read noise."""
         weight = self.sensed() if weight is None else weight
-        if not self.analog:
+        if not self.memristor.reads_noisily:
             return weight
         deviation = read_variance(self, torch.stack([weight.detach(), self.g_neg])).sqrt()
         add_to(self.reads, 1)

@@ -36,16 +36,16 @@ def calibrate(model: nn.Module, data: Any) -> None:
         for call in calls(model, data, "The calibration data"):
             try:  # only this call is observed, and not those that find what a batch means
                 for crossbar, sides in seen.items():
-                    crossbar.sensor.observer = partial(_observe, sides)
+                    crossbar.read_path.observer = partial(_observe, sides)
                 model(*call.args, **call.kwargs)
             finally:
                 for crossbar in seen:
-                    crossbar.sensor.observer = None
+                    crossbar.read_path.observer = None
     for crossbar, (inputs, outputs) in seen.items():
         r = crossbar.reading
         output = outputs.best_range(r.output_bits)
         # The converter comes before any compensation of drift.
-        output = output and output * crossbar.gain / float(crossbar.sensor.sensed(crossbar).gain)
+        output = output and output * crossbar.gain / float(crossbar.read_path.sensed(crossbar).gain)
         crossbar.set_ranges(inputs.best_range(r.input_bits), output)
     for name, crossbar in weight_arrays(model).items():
         r = crossbar.reading

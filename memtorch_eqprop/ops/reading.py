@@ -1,13 +1,12 @@
 """The parts of a read that torch.compile cannot trace, each as an op of its own."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any, ParamSpec
 
 import torch
 from torch import Tensor
 
-from memtorch_eqprop._errors import InputError
+from memtorch_eqprop._errors import InputError, warn
 from memtorch_eqprop.ops import streams
 from memtorch_eqprop.ops.random import Draws, fork, normal
 from memtorch_eqprop.ops.streams import Trait
@@ -56,19 +55,14 @@ def drifted(g: Tensor, age: float, drift: float, spread: float, random: Draws) -
 
 
 @_opaque
-def sense(
-    g: Tensor,
-    seed: Tensor,
-    age: float,
-    drift: float,
-    drift_spread: float,
-    tile: int,
-    resistance: float,
-    g_max: float,
-) -> Tensor:
-    """Returns conductances (2, ..., outputs, inputs) as they seem after drift and through wires."""
-    g = drifted(g, age, drift, drift_spread, trait_draws(g, seed))
-    return (through_wires(g, tile, resistance, g_max) if resistance else g).contiguous()
+def after_drift(g: Tensor, seed: Tensor, age: float, drift: float, spread: float) -> Tensor:
+    """Returns a crossbar's conductances, of shape (2, ...), after `age` seconds."""
+    return drifted(g, age, drift, spread, trait_draws(g, seed)).contiguous()
+
+
+@_opaque
+def behind_wires(g: Tensor, tile: int, resistance: float, g_max: float) -> Tensor:
+    return through_wires(g, tile, resistance, g_max).contiguous()
 
 
 def read_key(seed: Tensor, read: Tensor, stream: int) -> int:
@@ -109,7 +103,7 @@ def check_weight(parameter: Tensor, baseline: Tensor, seed: Tensor) -> None:
         refuse_if_averaged(seed)
         sent = torch.equal(parameter, baseline)
     if not sent:
-        warnings.warn(
+        warn(
             f"The weight of a memristive layer of shape {tuple(baseline.shape)} was changed but "
             "not sent to its memristors, so the layer still computes with the old one. After "
             "editing or averaging it, call layer.set_weight(layer.weight). If an optimizer changed "

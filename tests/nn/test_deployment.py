@@ -138,7 +138,7 @@ def test_pcm_agrees_with_aihwkit(share, age):
     digital = nn.Linear(1, len(target), bias=False)
     nn.init.constant_(digital.weight, share)
     crossbar = deploy(digital, "pcm", headroom=1 / (share or 1), reading=Reading(age=age)).crossbar
-    aged = crossbar.sensor.sensed(crossbar).g_pos.flatten()
+    aged = crossbar.read_path.sensed(crossbar).g_pos.flatten()
     ours = (
         1e6
         * aged

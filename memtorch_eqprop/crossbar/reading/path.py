@@ -1,30 +1,57 @@
-"""The conductances as a read finds them, after drift and through the wires."""
+"""Which stages a crossbar's reads go through, and in which order."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from memtorch_eqprop.crossbar.layout import Layout
-from memtorch_eqprop.crossbar.reading.analog import AnalogMatrix
+from memtorch_eqprop.crossbar.reading.converters import (
+    InputConverters,
+    OutputConverters,
+    compensated,
+)
+from memtorch_eqprop.crossbar.reading.drift import Drift, compensation
+from memtorch_eqprop.crossbar.reading.matrix import AnalogMatrix
+from memtorch_eqprop.crossbar.reading.meter import EnergyMeter
+from memtorch_eqprop.crossbar.reading.noise import Noise, is_proportional, read_variance
 from memtorch_eqprop.crossbar.reading.settings import Reading
+from memtorch_eqprop.crossbar.reading.stage import BuiltIn, Own, Read
+from memtorch_eqprop.crossbar.reading.wires import Wires
+from memtorch_eqprop.devices import DeviceModel
 from memtorch_eqprop.ops import features
 from memtorch_eqprop.ops.analog import pair_moments
-from memtorch_eqprop.ops.kernels import Kernel, named
-from memtorch_eqprop.ops.reading import sense, trait_draws
+from memtorch_eqprop.ops.kernels import Kernel, has_kernel, named
 from memtorch_eqprop.ops.torch_internals import in_forward_mode, transforming
 from memtorch_eqprop.ops.transforms import add_to
 
-_CONVERTERS = Kernel(
+_SIGNALS = Kernel(
     "reading",
     features.CONVERTERS
     | features.METER
-    | features.ANY_READS
-    | named("reading", "tile wire_resistance")
-    | {features.TRAINS, features.MASK, features.SYMMETRY},
+    | named("reading", "tile")
+    | {features.NOISE, features.UNEVEN_NOISE, features.TRAINS, features.MASK, features.SYMMETRY},
 )
+
+
+def stages_of(model: DeviceModel, r: Reading) -> Iterator[BuiltIn]:
+    """Yields the active stages. Conductances, inputs and outputs each meet them in this order."""
+    if r.age and model.drifts:
+        yield Drift(r.age)
+    if r.input_bits or r.input_range:
+        yield InputConverters(r.input_bits, r.input_range)
+    if model.reads_noisily:
+        yield Noise(model.defines("read_deviation"))
+    for place, stage in enumerate(r.stages):
+        yield Own(stage, place)
+    if r.tile and r.wire_resistance:
+        yield Wires(r.tile, r.wire_resistance)
+    if r.voltage:
+        yield EnergyMeter(r.voltage, r.duration, r.input_range)
+    if r.output_bits or r.output_range:
+        yield OutputConverters(r.output_bits, r.output_range, r.tile)
 
 
 class Sensed(NamedTuple):
@@ -38,24 +65,38 @@ class Sensed(NamedTuple):
     gain: Tensor | float
 
 
-def compensation(fresh: Tensor, aged: Tensor) -> Tensor:
-    """Returns the factor that restores the mean size of these weights, or of any multiples."""
-    return (fresh.abs().sum() / aged.abs().sum()).nan_to_num(1.0, 1.0)
-
-
-class Sensor:
-    """Works out what a read of a crossbar finds. It reuses the result until an input changes.
+@has_kernel
+class ReadPath:
+    """The stages of one crossbar.
 
     Attributes:
+        on_conductances, on_inputs, on_outputs: Those that act on each. With none, reads are exact.
         observer: During calibration, a function that gets each signal that enters a converter.
         calibrated: The input range and the output range that calibration found, or None for one
             that it did not set. They are saved in the state dict.
     """
 
-    def __init__(self) -> None:
+    observer: Callable[[int, Tensor], None] | None = None
+    calibrated: tuple[float | None, ...] = (None, None)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The rest follows from the crossbar's settings."""
+        return {"calibrated": self.calibrated}
+
+    def arrange(self, model: DeviceModel, reading: Reading) -> None:
+        """Takes up the stages of these settings."""
+        stages = list(stages_of(model, reading))
+        self.on_conductances, self.on_inputs, self.on_outputs = (
+            tuple(stage for stage in stages if stage.defines(method))
+            for method in ("conductances", "inputs", "outputs")
+        )
+        self._features = _features(stages)
+        self._signal_features = _features(self.on_inputs + self.on_outputs)
         self._last: tuple[Any, Tensor, Sensed] | None = None
-        self.observer: Callable[[int, Tensor], None] | None = None
-        self.calibrated: tuple[float | None, ...] = (None, None)
+
+    def features(self) -> frozenset[str]:
+        """Returns what a kernel must support to stand in for these reads."""
+        return self._features
 
     def calibrate(self, reading: Reading, found: Sequence[float | None]) -> Reading:
         """Returns the reading with the `found` ranges. A range that the user has set stays.
@@ -73,119 +114,76 @@ class Sensor:
         return dataclasses.replace(reading, input_range=ranges[0], output_range=ranges[1])
 
     def sensed(self, crossbar: Layout) -> Sensed:
-        sides = [_by_group(crossbar, g) for g in (crossbar.g_pos, crossbar.g_neg)]
-        if not crossbar.distorts:
+        """Returns what a read finds. It reuses the result until a conductance changes."""
+        sides = [crossbar.by_group(g) for g in (crossbar.g_pos, crossbar.g_neg)]
+        if not self.on_conductances:
             return Sensed(sides[0], sides[1], crossbar.gain)
         g = torch.stack(sides)
         if torch.compiler.is_compiling() or transforming():
-            return _anew(crossbar, g)
-        key = (
-            crossbar.memristor,
-            crossbar.reading,
-            crossbar.gain,
-            int(crossbar.seed),
-            g.device,
-            g.dtype,
-        )
+            return self._anew(crossbar, g)
+        key = crossbar.gain, int(crossbar.seed), g.device, g.dtype
         if not (self._last and self._last[0] == key and torch.equal(self._last[1], g)):
-            self._last = key, g, _anew(crossbar, g)
+            self._last = key, g, self._anew(crossbar, g)
         return self._last[2]
 
+    def _anew(self, crossbar: Layout, g: Tensor) -> Sensed:
+        read = Read(crossbar=crossbar, gain=crossbar.gain)
+
+        def through(stages: Sequence[BuiltIn]) -> Tensor:
+            found = g
+            for stage in stages:
+                found = stage.conductances(found, read)
+            if stages:
+                crossbar.mirror(found[0], found[1])
+            return found
+
+        g_pos, g_neg = through(self.on_conductances)
+        if not crossbar.reading.compensate_drift:
+            return Sensed(g_pos, g_neg, crossbar.gain)
+        fresh = through([stage for stage in self.on_conductances if not isinstance(stage, Drift)])
+        return Sensed(g_pos, g_neg, crossbar.gain * compensation(torch.sub(*fresh), g_pos - g_neg))
+
     def matrix(self, crossbar: Layout, weight: Tensor) -> AnalogMatrix:
-        """Starts an analog read, and returns the matrix to multiply by."""
-        (g_pos, g_neg, gain), model, reading = (
-            self.sensed(crossbar),
-            crossbar.memristor,
-            crossbar.reading,
-        )
+        """Starts a read, and returns the matrix to multiply by."""
+        (g_pos, g_neg, gain), model = self.sensed(crossbar), crossbar.memristor
+        reading = crossbar.reading
         traced = torch.compiler.is_compiling() or transforming() or in_forward_mode()
-        fused = not (self.observer or traced) and _CONVERTERS.serves(
-            [crossbar, reading], crossbar.g_pos
+        fused = not (self.observer or traced) and _SIGNALS.serves(
+            [crossbar, reading], crossbar.g_pos, uses=self._signal_features
         )
         variance: Tensor | None = None
         loads: Any = None
         if fused:
             variance, *loads = pair_moments(g_pos, g_neg, float(gain) * model.read_noise)
+            if isinstance(gain, Tensor):
+                limit = compensated(reading.output_range, Read(crossbar=crossbar, gain=gain))
+                reading = dataclasses.replace(reading, output_range=limit)
         elif reading.voltage:
             loads = [(g_pos + g_neg).sum(axis) for axis in (-1, -2)]
         if not model.reads_noisily:
             variance = None
-        elif not fused or crossbar.bank is not None or model.defines("read_deviation"):
+        elif not (fused and is_proportional(crossbar)):
             variance = read_variance(crossbar, gain * torch.stack([g_pos, g_neg]))
-        if reading.output_range and isinstance(gain, Tensor):  # the factor follows the converter
-            reading = dataclasses.replace(
-                reading, output_range=reading.output_range * float(gain) / crossbar.gain
-            )
         add_to(crossbar.reads, 1)
         return AnalogMatrix(
-            weight.reshape(g_pos.shape),
-            loads and tuple(loads),
-            variance,
-            reading,
-            crossbar.read_energy,
-            crossbar.seed,
-            crossbar.reads.clone(),
-            fused,
-            self.observer,
+            crossbar=crossbar,
+            gain=gain,
+            number=crossbar.reads.clone(),
+            loads=loads and tuple(loads),
+            variance=variance,
+            observer=self.observer,
+            weight=weight.reshape(g_pos.shape),
+            on_inputs=self.on_inputs,
+            on_outputs=self.on_outputs,
+            fused=fused,
+            reading=reading,
+            energy=crossbar.read_energy,
+            seed=crossbar.seed,
         )
 
 
-def _by_group(crossbar: Layout, g: Tensor) -> Tensor:
-    g = g.flatten(1)
-    return g.unflatten(0, (crossbar.groups, -1)) if crossbar.groups > 1 else g
+Sensor = ReadPath  # its name in a model that release 0.2 pickled whole
 
 
-def _members(crossbar: Layout) -> Tensor:
-    """Returns the conductances as written, of shape (2, devices in parallel, *weight.shape)."""
-    if crossbar.bank is not None:
-        return crossbar.bank.g
-    return torch.stack([crossbar.g_pos, crossbar.g_neg])[:, None]
-
-
-def read_variance(crossbar: Layout, sides: Tensor) -> Tensor:
-    """Returns the variance of each weight's read noise. Each device has its own noise.
-
-    `sides`, of shape (2, ...), holds the part of each weight that each side of its pair gives.
-    """
-    model = crossbar.memristor
-    if crossbar.bank is None and not model.defines("read_deviation"):
-        return (model.read_noise * sides).square().sum(0)
-    members = _members(crossbar)
-    shares = (members / members.sum(1, True)).nan_to_num()
-    relative = (shares * model.read_deviation(members, crossbar.reading.age)).square().sum(1)
-    return (sides.square() * relative.view_as(sides)).sum(0)
-
-
-def _anew(crossbar: Layout, g: Tensor) -> Sensed:
-    m, r = crossbar.memristor, crossbar.reading
-
-    def after(age: float) -> Tensor:
-        found = g
-        if age and (crossbar.bank is not None or m.defines("aged")):
-            found, age = g * _share_left(crossbar).view_as(g), 0.0
-        found = sense(
-            found,
-            crossbar.seed,
-            age,
-            m.drift,
-            m.drift_spread,
-            r.tile or 0,
-            r.wire_resistance,
-            m.g_max,
-        )
-        crossbar.mirror(found[0], found[1])
-        return found
-
-    g_pos, g_neg = after(r.age)
-    if not r.compensate_drift:
-        return Sensed(g_pos, g_neg, crossbar.gain)
-    return Sensed(g_pos, g_neg, crossbar.gain * compensation(torch.sub(*after(0.0)), g_pos - g_neg))
-
-
-@torch.compiler.disable
-def _share_left(crossbar: Layout) -> Tensor:
-    members = _members(crossbar)
-    aged = crossbar.memristor.aged(
-        members, crossbar.reading.age, trait_draws(members, crossbar.seed)
-    )
-    return (aged.sum(1) / members.sum(1)).nan_to_num()
+def _features(stages: Sequence[BuiltIn]) -> frozenset[str]:
+    return frozenset(name for stage in stages for name in stage.features())

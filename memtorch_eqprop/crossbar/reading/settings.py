@@ -1,20 +1,20 @@
 """The circuits around a crossbar that read it."""
 
-import functools
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
-from memtorch_eqprop._errors import InputError, as_record, check_number
+from memtorch_eqprop._errors import InputError, as_record
+from memtorch_eqprop._settings import Checked, number, setting
+from memtorch_eqprop.crossbar.reading.stage import as_stage
 from memtorch_eqprop.devices import DeviceModel
-from memtorch_eqprop.ops.analog import MOST_BITS
-from memtorch_eqprop.ops.kernels import changed, has_kernel, named
+from memtorch_eqprop.ops.kernels import has_kernel
 from memtorch_eqprop.ops.settings import ReadSettings
 
 
 @has_kernel
 @dataclass(frozen=True, kw_only=True)
-class Reading:
+class Reading(Checked):
     """How a crossbar is read. By default, exactly. Read noise and drift belong to the `Memristor`.
 
     A converter of n bits has 2^n - 1 levels, evenly spaced from minus to plus its range.
@@ -31,33 +31,37 @@ class Reading:
             programming, as calibration reads of one input at a time find it.
         voltage: Of an input at the end of its range. With it, the energy of reads is counted.
         duration: Seconds that one read takes.
+        stages: Effects of your own: a `Stage`, its class_path, or a list of those.
     """
 
-    input_bits: int | None = None
-    input_range: float | None = None
-    output_bits: int | None = None
-    output_range: float | None = None
-    tile: int | None = None
-    wire_resistance: float = 0.0
-    age: float = 0.0
-    voltage: float | None = None
-    duration: float = 1e-7
+    input_bits: int | None = setting(None, number(2, 24, whole=True))
+    input_range: float | None = setting(None, number(positive=True))
+    output_bits: int | None = setting(None, number(2, 24, whole=True))
+    output_range: float | None = setting(None, number(positive=True))
+    tile: int | None = setting(None, number(1, 1024, whole=True))
+    wire_resistance: float = setting(0.0, number(0, 1_000_000_000, unit="ohms"))
+    age: float = setting(0.0, number(0, unit="seconds"))
+    voltage: float | None = setting(None, number(positive=True))
+    duration: float = setting(1e-7, number(positive=True, unit="seconds"))
     compensate_drift: bool = False
+    stages: Any = ()
 
     def __post_init__(self) -> None:
-        for name in ("input_bits", "output_bits"):
-            if getattr(self, name) is not None:
-                check_number(name, getattr(self, name), 2, 24, whole=True)
-        for name in ("input_range", "output_range", "voltage"):
-            if getattr(self, name) is not None:
-                check_number(name, getattr(self, name), positive=True)
-        if self.tile is not None:
-            check_number("tile", self.tile, 1, 1024, whole=True)
-        check_number("wire_resistance (ohms)", self.wire_resistance, 0, 1_000_000_000)
-        check_number("age (seconds)", self.age, 0)
-        check_number("duration (seconds)", self.duration, positive=True)
+        super().__post_init__()
+        given = () if self.stages is None else self.stages
+        given = given if isinstance(given, list | tuple) else [given]
+        vars(self)["stages"] = tuple(map(as_stage, given))
         if self.wire_resistance and self.tile is None:
             raise InputError("wire_resistance needs the size of an array. Set tile, such as to 64.")
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leaves out empty stages, so that an earlier release reads what is stored."""
+        return {name: value for name, value in vars(self).items() if name != "stages" or value}
+
+    def describe(self) -> dict[str, Any]:
+        """Returns the plain data from which `reading=` makes it again."""
+        plain = {f.name: getattr(self, f.name) for f in fields(self) if f.name != "stages"}
+        return plain | ({"stages": [s.describe() for s in self.stages]} if self.stages else {})
 
     @property
     def converts(self) -> bool:
@@ -71,23 +75,15 @@ class Reading:
 
     @property
     def split(self) -> bool:
-        """Whether tiles matter: without converters, their currents add up as those of one array."""
-        return bool(self.tile and (self.output_bits or self.output_range))
+        """Whether tiles matter: unless a stage acts on each one's outputs, they add up as one."""
+        converts = self.output_bits or self.output_range
+        return bool(self.tile and (converts or any(s.defines("outputs") for s in self.stages)))
 
     @property
     def resolution(self) -> float:
         """About the smallest change of a signal of size 1 that gets through both converters."""
         converters = (self.input_bits, self.input_range), (self.output_bits, self.output_range)
         return sum((limit or 1) / (2 ** (bits - 1) - 1) for bits, limit in converters if bits)
-
-    @functools.lru_cache(256)  # noqa: B019 (a reading is small)
-    def features(self) -> frozenset[str]:
-        """Returns the settings that a kernel must support. A crossbar reports any drift itself."""
-        idle = "age compensate_drift" + ("" if self.split or self.wire_resistance else " tile")
-        used = changed("reading", self) - named("reading", idle)
-        if max(self.input_bits or 0, self.output_bits or 0) > MOST_BITS:
-            return used | {f"converters of over {MOST_BITS} bits"}
-        return used
 
     def settings(self, deviation: float) -> ReadSettings:
         """Returns the settings for the native kernels. `deviation` is in weight per siemens."""
@@ -112,6 +108,8 @@ class Reading:
                 f"A read voltage of {self.voltage:g} V would program the devices. "
                 f"Keep it below their threshold of {threshold:g} V."
             )
+        for stage in self.stages:
+            stage.check(memristor)
 
 
 EXACT = Reading()
