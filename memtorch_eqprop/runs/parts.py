@@ -1,46 +1,22 @@
-"""Makes a flag for each argument of a run's task, data, device, scheme and network."""
+"""Makes a flag for each argument of a run's task, its data and its parts."""
 
 import dataclasses
 import inspect
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
+from jsonargparse import Namespace
 from lightning.pytorch import LightningDataModule, LightningModule
 from lightning.pytorch.cli import LightningArgumentParser, LRSchedulerTypeTuple
 from torch.optim import Optimizer
 
 from memtorch_eqprop._classes import is_reference, path_of, unpack
 from memtorch_eqprop._errors import InputError, check_choice
-from memtorch_eqprop.crossbar import Programming, Reading, UpdateScheme
 from memtorch_eqprop.crossbar.cost.prices import Prices, as_prices
-from memtorch_eqprop.crossbar.programming.factory import as_programming
-from memtorch_eqprop.crossbar.reading.settings import as_reading
-from memtorch_eqprop.devices import DeviceModel, Memristor
-from memtorch_eqprop.devices.sources import as_memristor
-from memtorch_eqprop.learning.full_force import Teaching, as_teaching
-from memtorch_eqprop.networks import EnergyNetwork, Solver
-from memtorch_eqprop.networks.custom import OPTIONS
-from memtorch_eqprop.networks.solver import as_solver
 from memtorch_eqprop.runs.catalogue import TASKS
+from memtorch_eqprop.runs.kinds import KINDS
 from memtorch_eqprop.runs.settings import Settings
 from memtorch_eqprop.tasks import Task, arguments
-
-# In Python these arguments also take a name. On the command line each of their fields is a flag.
-_RECORDS = {
-    "solver": Solver,
-    "memristor": Memristor,
-    "programming": Programming,
-    "reading": Reading,
-    "teaching": Teaching,
-}
-_MEANINGS: dict[str, Any] = {
-    "solver": as_solver,
-    "memristor": as_memristor,
-    "programming": as_programming,
-    "reading": as_reading,
-    "teaching": as_teaching,
-}
-_BASES = {"memristor": DeviceModel, "programming": UpdateScheme, "network": EnergyNetwork}
 
 
 class Parts:
@@ -49,7 +25,7 @@ class Parts:
     Attributes:
         task: The class of its task.
         data: The class of its data module, or None if the task has its own loaders.
-        own: The user's classes among the task's arguments, by name.
+        groups: The class of each part whose own arguments are flags, by its key in `KINDS`.
         values: The settings by dotted name, with the task's own defaults.
     """
 
@@ -69,11 +45,14 @@ class Parts:
             self.task, self.data = task, task.data_module or next(iter(inherited), None)
         self.data = settings.own_class("data", LightningDataModule) or self.data
         self.arguments = _arguments(self.task)
-        found = {name: settings.own_class(f"model.{name}", base) for name, base in _BASES.items()}
-        self.own = {name: kind for name, kind in found.items() if kind}
-        if stray := [name for name in self.own if name not in self.arguments]:
-            raise InputError(f"{self.task.__name__} takes no {stray[0]}. Remove model.{stray[0]}.")
         self.classes, self.values = dict(settings.classes), dict(settings.values)
+        self.groups: dict[str, Any] = {}
+        for key, kind in KINDS.items():
+            own, name = kind.base and settings.own_class(key, kind.base), key.split(".")[1]
+            if own and name not in self.arguments:
+                raise InputError(f"{self.task.__name__} takes no {name}. Remove {key}.")
+            if name in self.arguments and (own or kind.usual):
+                self.groups[key] = own or kind.usual
         if "model" in self.classes:
             self._take_defaults()
         if self.data and "data" in self.classes:  # it need not take what a recipe has set
@@ -86,76 +65,81 @@ class Parts:
         """Uses the default device and scheme of a user's task, unless the settings chose others."""
         stock = self.settings.defaulted("model.memristor.")
         unchosen = {
-            "memristor": "model.memristor.g_min" in stock,
-            "programming": "model.programming.policy" not in {*self.values, *self.settings.typed()},
+            "model.memristor": "model.memristor.g_min" in stock,
+            "model.programming": "model.programming.policy" not in dict(self.settings.items()),
         }
-        if "memristor" not in self.arguments or self._default("memristor"):
+        if "memristor" not in self.arguments or self._default("model.memristor"):
             self.values = {key: value for key, value in self.values.items() if key not in stock}
-        for name, free in unchosen.items():
-            if not (free and name not in self.own and (default := self._default(name))):
+        for key, free in unchosen.items():
+            if not (free and key not in self.classes and (default := self._default(key))):
                 continue
             fields = arguments.plain(default)
             if is_reference(fields):
-                self.own[name] = type(default)
-                self.classes[f"model.{name}"], fields = unpack(fields)
-            self.values = {f"model.{name}.{key}": v for key, v in fields.items()} | self.values
+                self.groups[key] = type(default)
+                self.classes[key], fields = unpack(fields)
+            self.values = {f"{key}.{name}": v for name, v in fields.items()} | self.values
 
-    def _default(self, name: str) -> Any:
-        """Returns the task's default for one of the records, as an object, or None."""
-        given = self.arguments.get(name)
-        if given is None or given.default is given.empty or given.default is None:
+    def _default(self, key: str) -> Any:
+        """Returns the task's default for a part, as an object, or None."""
+        given, read = self.arguments.get(key.removeprefix("model.")), KINDS[key].read
+        if not (given and read) or given.default is given.empty or given.default is None:
             return None
-        return _MEANINGS[name](given.default)
+        return read(given.default)
 
     def add_to(self, parser: LightningArgumentParser) -> None:
         if self.data:
             parser.add_lightning_class_args(self.data, "data")
-        records = [name for name in _RECORDS if name in self.arguments]
-        skip: set[Any] = {*records, *self.own, *self.task.from_data}
-        parser.add_class_arguments(
-            self.task, "model", skip=skip, instantiate=False, fail_untyped=False
-        )
-        for name in records:
-            kind = self.own.get(name, _RECORDS[name])
+        loosely: dict[str, Any] = {"instantiate": False, "fail_untyped": False}
+        skip = {*_within("model", self.groups), *self.task.from_data}
+        parser.add_class_arguments(self.task, "model", skip=skip, **loosely)
+        given = dict(self.settings.items())
+        for key, kind in self.groups.items():
+            skip = set(_within(key, KINDS))
+            if supplied := KINDS[key].supplied:
+                skip |= {next(iter(inspect.signature(kind).parameters), ""), *supplied}
             # The default device is already in `self.values`.
-            default = None if name == "memristor" else self._default(name)
+            default = None if key == "model.memristor" else self._default(key)
             default = default if type(default) is kind and dataclasses.is_dataclass(kind) else None
-            parser.add_class_arguments(kind, f"model.{name}", default=default, fail_untyped=False)
-        if network := self.own.get("network"):
-            skip = {next(iter(inspect.signature(network).parameters), ""), "sizes", *OPTIONS}
-            parser.add_class_arguments(
-                network, "model.network", skip=skip, instantiate=False, fail_untyped=False
-            )
+            fields = default and {k: v for k, v in vars(default).items() if k not in skip}
+            parser.add_class_arguments(kind, key, skip=skip, default=fields, **loosely)
+            # A part within a part has a flag only if it is used, so other runs' configs lack it.
+            for name in _within(key, KINDS.keys() - self.groups.keys()):
+                own = default and arguments.plain(default).get(name)
+                if own or f"{key}.{name}" in given:
+                    parser.add_argument(f"--{key}.{name}", type=Any, default=own)
         parser.add_class_arguments(Prices, "prices", default=as_prices(None))
         if self.task.takes_optimizer:
             parser.add_optimizer_args((Optimizer,))
             parser.add_lr_scheduler_args(LRSchedulerTypeTuple)
 
-    def task_arguments(self, parsed: Mapping[str, Any]) -> dict[str, Any]:
-        """Returns the task's arguments, from those that the parser found.
-
-        The parser leaves out a user's class that has no arguments, so this adds it.
-        """
+    def task_arguments(self, parsed: Mapping[str, Any], owner: str = "model") -> dict[str, Any]:
+        """Returns the arguments of the task or of a part, with their own parts built."""
         given = dict(parsed)
-        for name, kind in self.own.items():
-            if name == "network":
-                own = vars(given[name]) if name in given else {}
-                given[name] = {"class_path": path_of(kind), "init_args": own}
-            elif not isinstance(given.get(name), kind):
-                given[name] = kind()
+        for name in _within(owner, self.groups):
+            kind = self.groups[key := f"{owner}.{name}"]
+            # The parser leaves out a class that has no arguments.
+            own = self.task_arguments(vars(given.get(name, Namespace())), key)
+            reference = {"class_path": path_of(kind), "init_args": own}
+            given[name] = reference if KINDS[key].supplied else kind(**own)
         return given
 
     def as_config(self, dumped: dict[str, Any]) -> dict[str, Any]:
         """Returns the parser's settings plus those without a flag, such as the classes' names."""
         settings = self.settings
-        heading = {"task": settings.task, "name": settings.name}
-        heading |= {"python_path": settings.folders if settings.classes else None}  # type: ignore[dict-item]
+        heading = {"task": settings.task, "name": settings.name, "python_path": settings.folders}
         config = {key: value for key, value in heading.items() if value} | dumped
         for part in sorted(self.classes, key=len, reverse=True):
-            group, _, name = part.rpartition(".")
-            owner: Any = config.setdefault(group, {}) if group else config
+            *groups, name = part.split(".")
+            owner: Any = config
+            for group in groups:
+                owner = owner.setdefault(group, {})
             owner[name] = {"class_path": self.classes[part], "init_args": owner.get(name) or {}}
         return config
+
+
+def _within(owner: str, keys: Iterable[str]) -> list[str]:
+    """Returns the last names of the keys that lie directly below `owner`."""
+    return [key.rpartition(".")[2] for key in keys if key.rpartition(".")[0] == owner]
 
 
 def _arguments(task: type) -> dict[str, inspect.Parameter]:
