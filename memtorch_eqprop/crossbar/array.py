@@ -3,13 +3,12 @@
 import copy
 import dataclasses
 import math
-import warnings
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from memtorch_eqprop._errors import InputError, check_number
+from memtorch_eqprop._errors import InputError, check_number, warn
 from memtorch_eqprop.crossbar import cautions, placement, serialization
 from memtorch_eqprop.crossbar.cost import counters
 from memtorch_eqprop.crossbar.gradient_products import Ledger, refusal
@@ -120,21 +119,21 @@ class Crossbar(Layout):
             if any(
                 part.pulses.any() for part in self.scheme.modules() if isinstance(part, Crossbar)
             ):
-                warnings.warn(
+                warn(
                     "The old scheme's own array is gone, and usage no longer counts its cost.",
                     stacklevel=2,
                 )
             self._adopt(self.programming)
             self.scheme.setup(self)
         elif not serialization.holds_alike(self.memristor, before["memristor"]):
-            warnings.warn(
+            warn(
                 "The conductances do not suit the new memristor, so the weights are written to it "
                 "by program-and-verify. Call layer.refresh() to see them in layer.weight.",
                 stacklevel=2,
             )
             self.start_over(self.carried_over(weight, before["max_weight"]))
-        elif self.max_weight != before["max_weight"] and not self.memristor.ideal:
-            warnings.warn(
+        elif self.max_weight != before["max_weight"] and self.takes_pulses:
+            warn(
                 "max_weight sets the gain, so every weight has been multiplied by "
                 f"{self.max_weight / before['max_weight']:.3g}. Call layer.refresh() to accept "
                 "that, or layer.set_weight(layer.weight) to write the old weights again.",
@@ -224,12 +223,9 @@ class Crossbar(Layout):
         weight = self.sensed() if weight is None else weight
         if weight.is_meta or not self.acts_on_signals:
             return weight
-        path = self.read_path
-        return (
-            path.matrix(self, weight)
-            if path.on_inputs or path.on_outputs
-            else self.by_group(weight)
-        )
+        if self.read_path.on_inputs or self.read_path.on_outputs:
+            return self.read_path.matrix(self, weight)
+        return self.by_group(weight)  # for an override
 
     def program(self, change: Tensor | Products) -> None:
         """Requests a weight change, which the scheme turns into pulses.
@@ -278,7 +274,7 @@ class Crossbar(Layout):
         ):
             writes = native.follow(self.state(), weight, baseline)
             if writes < 0:
-                raise InputError(requests.NOT_FINITE)
+                requests.refuse_not_finite()
             self.wrote(writes)
         elif postponing(weight) or not torch.equal(weight, baseline):
             try:
@@ -299,8 +295,8 @@ class Crossbar(Layout):
         if self.g_pos.is_meta:
             return
         weight = self._fitting(weight)
-        if self.memristor.ideal or self.memristor.defines("write_error"):
-            self.writes.add_(not self.memristor.ideal)  # so that each write has its own errors
+        if not self.takes_pulses or self.memristor.defines("write_error"):
+            self.writes.add_(self.takes_pulses)  # so that each write has its own errors
             placement.place(self, weight)
             return
         own = self.programming if isinstance(self.programming, Programming) else _USUAL
@@ -370,7 +366,7 @@ class Crossbar(Layout):
     def _fitting(self, weight: Tensor, tolerated: float = 0) -> Tensor:
         """Returns `_served(weight)`, and warns if the devices will clip these weights."""
         weight = self._served(weight)
-        if not self.memristor.ideal:
+        if self.takes_pulses:
             cautions.report_clipping(weight, self.max_weight, tolerated)
         return weight
 
@@ -400,7 +396,7 @@ class Crossbar(Layout):
         if math.isfinite(found.fields["g_max"]) or not self.takes_pulses:
             self.rescale(found.max_weight)
         if not serialization.is_same_device(found.name, found.fields, self.memristor):
-            warnings.warn(
+            warn(
                 "The weights were stored on another memristor, and are written to this one by "
                 "program-and-verify.",
                 stacklevel=2,

@@ -1,4 +1,6 @@
-"""The conductances that an array starts from."""
+"""Sets conductances without pulses: every way to start an array ends here."""
+
+from collections.abc import Iterable, Iterator
 
 import torch
 from torch import Tensor
@@ -42,42 +44,42 @@ def written(
 
 def place(crossbar: Layout, weight: Tensor) -> None:
     """Sets each pair as near to `weight` as its levels allow."""
-    model, size = crossbar.memristor, weight.numel()
-    g_pos, g_neg = (side.view(-1) for side in crossbar.members()[0])
-    wanted = weight.flatten().to(float64_home(g_pos.device)) / crossbar.gain
-    if model.ideal:
-        g_pos.copy_(wanted.relu())
-        g_neg.copy_((-wanted).relu() * crossbar.paired)
-        return crossbar.reconcile()
+    wanted = weight.flatten().to(float64_home(crossbar.g_pos.device)) / crossbar.gain
+    if crossbar.takes_pulses:
+        _put(crossbar, _nearest(crossbar, wanted))
+    else:
+        _put(crossbar, [(0, (wanted.relu(), (-wanted).relu() * crossbar.paired))])
 
+
+def switch(crossbar: Layout, on: Tensor) -> None:
+    """Puts each side of each pair at the top of its range where `on`, else at the bottom."""
+    parallel, home = crossbar.memristor.parallel, float64_home(crossbar.g_pos.device)
+    on = on.flatten(1).repeat(1, parallel).to(home)
+    if crossbar.takes_pulses:
+        g = crossbar.member_devices(torch.arange(on.shape[1], device=home)).conductance(on.double())
+    else:
+        g = on * (crossbar.max_weight / crossbar.gain)
+    _put(crossbar, [(0, g * crossbar.present().flatten().repeat(parallel).to(home))])
+
+
+def _nearest(crossbar: Layout, wanted: Tensor) -> Iterator[tuple[int, Tensor]]:
+    """Yields the runs of members whose pairs come nearest to these differences, in siemens."""
+    model, size = crossbar.memristor, len(wanted)
     rest = getattr(crossbar.programming, "rest", "middle") if crossbar.paired else None
     key = fork(int(crossbar.seed), int(crossbar.writes) + 1, streams.WRITE_ERRORS)
     for first in range(0, size, _CHUNK):
         left = wanted[first : first + _CHUNK]
         for member in range(model.parallel):  # each takes its share of what the others have left
-            difference = left / (model.parallel - member)
-            part = slice(start := member * size + first, start + len(left))
+            start, share = member * size + first, left / (model.parallel - member)
             places = start + torch.arange(len(left), device=wanted.device)
             random = Draws(key, torch.stack([2 * places, 2 * places + 1]))
-            positive, negative = written(
-                model, crossbar.member_devices(places), difference, rest, random
-            )
-            g_pos[part].copy_(positive.to(g_pos.dtype))
-            g_neg[part].copy_(negative.to(g_pos.dtype))
-            left = left - (positive - negative)
-    crossbar.reconcile()
+            yield start, (g := written(model, crossbar.member_devices(places), share, rest, random))
+            left = left - (g[0] - g[1])
 
 
-def switch(crossbar: Layout, on: Tensor) -> None:
-    """Puts each side of each pair at the top of its range where `on`, else at the bottom."""
-    model = crossbar.memristor
-    on = on.flatten(1).repeat(1, model.parallel).to(float64_home(crossbar.g_pos.device))
-    if model.ideal:
-        g = on * (crossbar.max_weight / crossbar.gain)
-    else:
-        g = crossbar.member_devices(torch.arange(on.shape[1], device=on.device)).conductance(
-            on.double()
-        )
-    for own, new in zip(crossbar.members()[0], g, strict=True):
-        own.copy_(new.view_as(own).to(own.dtype)).mul_(crossbar.present())
+def _put(crossbar: Layout, runs: Iterable[tuple[int, Iterable[Tensor]]]) -> None:
+    """Sets members without a pulse. A run is its first flat index, and each side's conductances."""
+    for start, sides in runs:
+        for own, g in zip(crossbar.members()[0], sides, strict=True):
+            own.view(-1)[start : start + len(g)].copy_(g.to(own.dtype))
     crossbar.reconcile()

@@ -2,7 +2,6 @@
 
 import dataclasses
 import json
-import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -10,24 +9,12 @@ import torch
 from torch import Tensor
 
 from memtorch_eqprop._classes import is_reference, unpack
-from memtorch_eqprop._errors import InputError, check_format
+from memtorch_eqprop._errors import InputError, check_format, warn
 from memtorch_eqprop.crossbar.layout import Layout, gain_of
-from memtorch_eqprop.devices.memristor import PARTIAL_SPREADS
-from memtorch_eqprop.devices.model import READ_EFFECTS, DeviceModel
+from memtorch_eqprop.devices.model import DeviceModel
 from memtorch_eqprop.ops.reading import AVERAGED
 
 FORMAT = 1
-# The fields that decide which conductances a device can hold.
-_HOLDING = (
-    "g_min",
-    "g_max",
-    "levels",
-    "spread",
-    *PARTIAL_SPREADS,
-    "stuck_low",
-    "stuck_high",
-    "parallel",
-)
 
 
 class Description(NamedTuple):
@@ -93,13 +80,14 @@ def is_same_device(name: str, fields: dict[str, Any], own: DeviceModel) -> bool:
     defaults = {field.name: field.default for field in dataclasses.fields(own)}
     return name == type(own).__name__ and all(
         fields[key] == values.get(key) if key in fields else getattr(own, key) == defaults[key]
-        for key in {*values, *fields} - set(READ_EFFECTS)
+        for key in {*values, *fields} - set(own.fields_for("read"))
     )
 
 
 def holds_alike(a: DeviceModel, b: DeviceModel) -> bool:
     """Whether conductances that were programmed on one are possible on the other."""
-    return all(getattr(a, name, None) == getattr(b, name, None) for name in _HOLDING)
+    names = a.fields_for("range") + b.fields_for("range")
+    return all(getattr(a, name, None) == getattr(b, name, None) for name in names)
 
 
 def adapt_parts(state: dict[str, Any], prefix: str, crossbar: Layout) -> None:
@@ -112,7 +100,7 @@ def adapt_parts(state: dict[str, Any], prefix: str, crossbar: Layout) -> None:
         if _layout(theirs) == _layout({} if part is None else part.state_dict(prefix=inner)):
             continue
         if name == "scheme":
-            warnings.warn(
+            warn(
                 "The weights were stored with another update scheme, so this one starts anew.",
                 stacklevel=2,
             )

@@ -1,14 +1,14 @@
 """Chooses the ranges of a model's converters from data."""
 
-import warnings
 from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from memtorch_eqprop._errors import InputError
-from memtorch_eqprop.crossbar.batches import calls, uncounted
+from memtorch_eqprop._errors import InputError, warn
+from memtorch_eqprop.calls.meanings import calls
+from memtorch_eqprop.crossbar.cost.counters import uncounted
 from memtorch_eqprop.crossbar.cost.usage import weight_arrays
 
 _DROPPED_BITS = 18  # of a float32; the rest number its bin, of which an octave has 32
@@ -19,7 +19,7 @@ _CHUNK = 1 << 20  # values binned at a time
 def calibrate(model: nn.Module, data: Any) -> None:
     """Sets the range of each converter that has bits but no range, to minimise its squared error.
 
-    `data` is one batch or an iterable of them, as `crossbar.batches` reads it.
+    `data` is one batch or an iterable of them, as `calls.meanings` reads it.
     """
     seen = {
         crossbar: (_Histogram(), _Histogram())
@@ -33,7 +33,7 @@ def calibrate(model: nn.Module, data: Any) -> None:
     for crossbar in seen:
         crossbar.set_ranges(None, None)
     with uncounted(model):
-        for call in calls(model, data, "The calibration data"):
+        for call in calls(model, data, "The calibration data", uncounted):
             try:  # only this call is observed, and not those that find what a batch means
                 for crossbar, sides in seen.items():
                     crossbar.read_path.observer = partial(_observe, sides)
@@ -51,7 +51,7 @@ def calibrate(model: nn.Module, data: Any) -> None:
         r = crossbar.reading
         silent = r.output_bits and not r.output_range and crossbar.weight().any()
         if silent or (r.input_bits and not r.input_range):
-            warnings.warn(
+            warn(
                 f"The calibration data gave '{name}' no signal, so its converters have no fixed "
                 "range. Calibrate on data like that which the model will see.",
                 stacklevel=3,

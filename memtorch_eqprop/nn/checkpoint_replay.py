@@ -5,7 +5,6 @@ dropout, but read noise follows from a crossbar's count of reads. So each forwar
 beside a sample of its input, and a repetition finds its note by that sample.
 """
 
-import warnings
 from collections import deque
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
@@ -15,7 +14,9 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor, nn
 
+from memtorch_eqprop._errors import warn
 from memtorch_eqprop.crossbar.array import Crossbar
+from memtorch_eqprop.crossbar.cost.counters import reads_undone
 from memtorch_eqprop.ops.torch_internals import (
     backward_pass,
     graph_position,
@@ -42,7 +43,7 @@ def replayable(module: nn.Module, input: Tensor) -> AbstractContextManager[None]
     """Wraps a module's forward, so that a repetition meets the same noise and is not metered."""
     if torch.compiler.is_compiling() or transforming() or input.is_meta:
         return nullcontext()
-    crossbars = [m for m in module.modules() if isinstance(m, Crossbar) and m.analog]
+    crossbars = [m for m in module.modules() if isinstance(m, Crossbar) and m.acts_on_signals]
     if not crossbars:
         return nullcontext()
     calls, sample = _calls.setdefault(module, deque(maxlen=MAX_CALLS)), _sample(input)
@@ -52,11 +53,10 @@ def replayable(module: nn.Module, input: Tensor) -> AbstractContextManager[None]
         return nullcontext()
     if call := _original(calls, sample):
         return _rewound(crossbars, call.reads)
-    warnings.warn(
+    warn(
         "A memristive layer ran during backward, but its first read could not be identified, so "
         "it drew new noise. Under activation checkpointing, keep preserve_rng_state, call a layer "
-        f"at most {MAX_CALLS:,} times, and not twice on the same input within one segment.",
-        stacklevel=1,
+        f"at most {MAX_CALLS:,} times, and not twice on the same input within one segment."
     )
     return nullcontext()
 
@@ -91,12 +91,7 @@ def _original(calls: deque[_Call], sample: Tensor) -> _Call | None:
 
 @contextmanager
 def _rewound(crossbars: list[Crossbar], reads: list[Tensor]) -> Iterator[None]:
-    counters = [counter for c in crossbars for counter in (c.reads, c.read_energy)]
-    kept = [counter.clone() for counter in counters]
-    for crossbar, count in zip(crossbars, reads, strict=True):
-        crossbar.reads.copy_(count)
-    try:
+    with reads_undone(crossbars):
+        for crossbar, count in zip(crossbars, reads, strict=True):
+            crossbar.reads.copy_(count)
         yield
-    finally:
-        for counter, value in zip(counters, kept, strict=True):
-            counter.copy_(value)

@@ -1,11 +1,9 @@
 """One layer of a resistive network: a device between each pair of nodes."""
 
-import warnings
-
 import torch
 from torch import Tensor
 
-from memtorch_eqprop._errors import check_number
+from memtorch_eqprop._errors import check_number, warn
 from memtorch_eqprop.crossbar import Programming, Reading, UpdateScheme
 from memtorch_eqprop.crossbar.single import SingleCrossbar, range_of
 from memtorch_eqprop.devices import DeviceModel
@@ -58,11 +56,10 @@ class Conductances(MemristiveModule):
 
     def check_rate(self, rate: float) -> None:
         if rate > max(self.crossbar.max_weight / 10, 10 * self.rate_unit):
-            warnings.warn(
+            warn(
                 f"A learning rate of {rate:g} is far too high for weights in siemens. For SGD, "
                 "multiply it by each layer's rate_unit. For Adam, give the siemens of one step, "
-                f"such as {self.crossbar.max_weight / 1000:.0e}.",
-                stacklevel=1,
+                f"such as {self.crossbar.max_weight / 1000:.0e}."
             )
 
     def reset_parameters(self) -> None:

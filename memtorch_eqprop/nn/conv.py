@@ -75,7 +75,7 @@ class _MemristiveConv(MemristiveLayer):
 
     def product(self, input: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
         padding = self.padding
-        analog = self.crossbar.analog and not weight.is_meta
+        analog = self.crossbar.acts_on_signals and not weight.is_meta
         if analog:
             self._check(input)
         if self.padding_mode != "zeros" or analog:

@@ -2,7 +2,6 @@
 
 import copy
 import functools
-import warnings
 from collections import Counter
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -10,14 +9,14 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from memtorch_eqprop._errors import InputError, check_number
+from memtorch_eqprop._errors import InputError, check_number, warn
 from memtorch_eqprop.crossbar import Crossbar, Programming, Reading, UpdateScheme
 from memtorch_eqprop.crossbar.array import LEAST_RANGE
 from memtorch_eqprop.crossbar.programming.factory import as_programming
 from memtorch_eqprop.crossbar.reading.settings import as_reading
-from memtorch_eqprop.crossbar.sampling import tight_headroom
 from memtorch_eqprop.devices import DeviceModel
 from memtorch_eqprop.devices.sources import as_memristor
+from memtorch_eqprop.nn.chip_errors import tight_headroom
 from memtorch_eqprop.nn.conv import GEOMETRY, MemristiveConv1d, MemristiveConv2d, MemristiveConv3d
 from memtorch_eqprop.nn.eligibility import FILTERED, RECURRENT, check_filter, obstacle
 from memtorch_eqprop.nn.linear import MemristiveLinear
@@ -86,7 +85,7 @@ def converted(
     if converter.matrices:
         counts = Counter(converter.digital[name] for name in converter.matrices)
         kinds = "; ".join(f"{count} of {reason}" for reason, count in counts.items())
-        warnings.warn(
+        warn(
             f"Some weight matrices stayed digital, such as '{converter.matrices[0]}': {kinds}. "
             "model.digital_layers lists them all.",
             stacklevel=3,
@@ -95,14 +94,14 @@ def converted(
         cause = (
             "The filter chose no layer" if converter.filter else "The model has no layer to convert"
         )
-        warnings.warn(f"{cause}, so nothing is on devices. See model.digital_layers.", stacklevel=3)
+        warn(f"{cause}, so nothing is on devices. See model.digital_layers.", stacklevel=3)
     if converter.placed:
-        warnings.warn(
+        warn(
             f"Layers that were on devices already, such as '{converter.placed[0]}', keep their own "
             "memristor and settings. To move them to other devices, use deploy.",
             stacklevel=3,
         )
-    if any(crossbar.analog or crossbar.distorts for crossbar in converter.crossbars.values()):
+    if not all(crossbar.exact for crossbar in converter.crossbars.values()):
         _Bypasses(result)
     return result
 
@@ -263,7 +262,7 @@ class _Bypasses:
         for handle in self.handles:
             handle.remove()
         if self.idle:
-            warnings.warn(
+            warn(
                 f"The model did not call {', '.join(self.idle.values())}. If it uses their weights "
                 "directly, it gets what the devices hold, but without the read path.",
                 stacklevel=2,

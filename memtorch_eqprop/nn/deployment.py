@@ -2,7 +2,6 @@
 
 import copy
 import dataclasses
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
@@ -10,14 +9,14 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from memtorch_eqprop._errors import InputError, check_number
+from memtorch_eqprop._errors import InputError, NoEffectWarning, check_number, warn
 from memtorch_eqprop.crossbar import Crossbar, Programming, Reading
 from memtorch_eqprop.crossbar.array import LEAST_RANGE
 from memtorch_eqprop.crossbar.cost.usage import weight_arrays
-from memtorch_eqprop.crossbar.sampling import AT_REST, tight_headroom
 from memtorch_eqprop.devices import DeviceModel
 from memtorch_eqprop.devices.sources import as_memristor
 from memtorch_eqprop.nn.calibration import calibrate
+from memtorch_eqprop.nn.chip_errors import AT_REST, tight_headroom
 from memtorch_eqprop.nn.conversion import Converter, converted, untie_digital
 from memtorch_eqprop.nn.eligibility import KNOWN
 from memtorch_eqprop.nn.module import MemristiveModule
@@ -90,7 +89,7 @@ def _report_digital(model: nn.Module) -> None:
     converted = [m for m in model.modules() if hasattr(m, "digital_layers")]
     known = {inner for outer in converted for inner in outer.modules()}
     if names := [n for n, m in model.named_modules() if isinstance(m, KNOWN) and m not in known]:
-        warnings.warn(
+        warn(
             f"Digital layers beside memristive ones, such as '{names[0]}', stay digital. To put "
             "them on the chip too, convert the model first.",
             stacklevel=3,
@@ -100,9 +99,9 @@ def _report_digital(model: nn.Module) -> None:
 def _report_outliers(chip: nn.Module) -> None:
     for name, crossbar in weight_arrays(chip).items():
         typical = float(crossbar.baseline.float().square().mean().sqrt())
-        matters = crossbar.max_weight > LEAST_RANGE and not crossbar.memristor.ideal
+        matters = crossbar.max_weight > LEAST_RANGE and crossbar.takes_pulses
         if matters and 0 < _OUTLYING * typical < crossbar.max_weight:
-            warnings.warn(
+            warn(
                 f"The largest weight of '{name}' is {crossbar.max_weight / typical:.0f} times the "
                 "usual one, so most of its weights drown in the devices' errors. Keep such layers "
                 "digital with a filter, or train with noise_aware.",
@@ -136,7 +135,10 @@ def rewrite(
     if headroom is not None:
         check_number("headroom", headroom, positive=True)
         if not all(crossbar.paired for crossbar in weights):
-            warnings.warn("headroom has no effect on a resistive network.", stacklevel=3)
+            warn(
+                NoEffectWarning("headroom has no effect on a resistive network.", "headroom"),
+                stacklevel=3,
+            )
     for crossbar, weight in weights.items():
         device = as_memristor(settings.get("memristor", crossbar.memristor))
         limit = (headroom or tight_headroom(device)) * float(weight.abs().max())

@@ -80,7 +80,7 @@ class MemristiveLinear(MemristiveLayer):
     def forward(self, input: Tensor) -> Tensor:
         """Like `nn.Linear`, it also takes sparse and nested tensors."""
         unusual = isinstance(input, Tensor) and (input.is_nested or input.layout != torch.strided)
-        if not (unusual and (self.crossbar.analog or self.crossbar.takes_products)):
+        if not (unusual and (self.crossbar.acts_on_signals or self.crossbar.takes_products)):
             return super().forward(input)
         if input.layout == torch.jagged:
             ragged: Any = input
@@ -91,7 +91,7 @@ class MemristiveLinear(MemristiveLayer):
         return super().forward(input.to_dense())
 
     def product(self, input: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
-        if not self.crossbar.analog:
+        if not self.crossbar.acts_on_signals:
             return nn.functional.linear(input, weight, bias)
         output = input @ self.crossbar.matrix(weight).T
         return output if bias is None else output + bias.to(output.dtype)

@@ -46,7 +46,8 @@ def naming(layer: str) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(f"Layer '{layer}': {error}") from None
+        error.args = (f"Layer '{layer}': {error}",)
+        raise
 
 
 @has_kernel
@@ -205,7 +206,7 @@ class MemristiveLayer(MemristiveModule):
         raise NotImplementedError
 
     def _apply_weight(self, input: Tensor, detached: bool) -> Tensor:
-        with replayable(self, input) if self.crossbar.analog else _AS_IT_IS:
+        with replayable(self, input) if self.crossbar.acts_on_signals else _AS_IT_IS:
             weight = self.read()
             return self.product(input, weight.detach() if detached else weight, self.bias)
 

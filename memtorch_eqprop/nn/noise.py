@@ -1,7 +1,6 @@
 """Training off the chip, against errors that are drawn anew in each step."""
 
 import copy
-import warnings
 from collections import OrderedDict
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,12 +12,12 @@ import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import get_device_states, set_device_states
 
-from memtorch_eqprop._errors import InputError, check_number
+from memtorch_eqprop._errors import InputError, NoEffectWarning, check_number, warn
 from memtorch_eqprop.crossbar import Crossbar, Reading
 from memtorch_eqprop.crossbar.reading.settings import as_reading
-from memtorch_eqprop.crossbar.sampling import on_new_chip
 from memtorch_eqprop.devices import DeviceModel
 from memtorch_eqprop.devices.sources import as_memristor
+from memtorch_eqprop.nn.chip_errors import on_new_chip
 from memtorch_eqprop.nn.eligibility import FILTERED, Filter, check_filter, obstacle
 from memtorch_eqprop.ops.torch_internals import backward_pass, forward_hooks, transforming
 
@@ -43,7 +42,7 @@ def noise_aware(
     Args:
         model: A digital one. It is left as it is.
         memristor: A device model, a preset's name or a device file.
-        reading: For its `age` and `compensate_drift`.
+        reading: For its `age`, `compensate_drift` and those `stages` that act on conductances.
         filter: Takes a layer's name and the layer, and says whether it will be on devices.
             `deploy` remembers the answers.
         strength: A factor on the errors.
@@ -58,11 +57,12 @@ def noise_aware(
     device, reading = as_memristor(memristor), as_reading(reading)
     if device.ideal:
         raise InputError("An ideal device has no errors to train against. Give a real one.")
+    missed = [type(s).__name__ for s in reading.stages if s.defines("inputs", "outputs")]
     if reading.converts or reading.wire_resistance:
-        warnings.warn(
-            "noise_aware draws the errors of the weights, but not those of converters or wires.",
-            stacklevel=2,
-        )
+        missed.append("converters or wires")
+    if missed:
+        text = f"noise_aware draws the errors of the weights, but not those of {', '.join(missed)}."
+        warn(NoEffectWarning(text, "reading"), stacklevel=2)
     result, errors = without_errors(copy.deepcopy(model)), _Errors(device, reading, strength)
     attention = [m for m in result.modules() if isinstance(m, nn.MultiheadAttention)]
     inner = {part for m in attention for child in m.children() for part in child.modules()}
@@ -239,17 +239,12 @@ class _Generators:
     @contextmanager
     def restored(self) -> Iterator[None]:
         """Makes the block draw from this state, and leaves the generators as they were."""
-        before = _Generators(self.like)
-        try:
-            self._set()
+        kind = self.like.device.type if self.others[0] else "cpu"
+        with torch.random.fork_rng(self.others[0], device_type=kind):
+            torch.set_rng_state(self.cpu)
+            if self.others[0]:
+                set_device_states(*self.others, device_type=kind)
             yield
-        finally:
-            before._set()
-
-    def _set(self) -> None:
-        torch.set_rng_state(self.cpu)
-        if self.others[0]:
-            set_device_states(*self.others, device_type=self.like.device.type)
 
 
 def _matrices(layer: nn.Module) -> list[tuple[nn.Module, str, Tensor]]:

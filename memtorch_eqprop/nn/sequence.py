@@ -13,6 +13,7 @@ from memtorch_eqprop.crossbar.reading.operands import OperandError
 from memtorch_eqprop.nn import stepping
 from memtorch_eqprop.nn.linear import MemristiveLinear
 from memtorch_eqprop.nn.module import COMPUTED_WEIGHT
+from memtorch_eqprop.ops.torch_internals import has_hooks
 
 # Puts a weight and its bias on devices.
 Place = Callable[[nn.Parameter, nn.Parameter | None], MemristiveLinear]
@@ -162,7 +163,7 @@ class MemristiveRecurrent(_Rearranged):
 
     def forward(self, *args: Any, **kwargs: Any) -> Any:
         arrays = self._arrays()
-        if any(array.crossbar.analog or array.crossbar.takes_products for array in arrays.values()):
+        if any(map(_must_be_called, arrays.values())):
             # Through the cell's own call, so that its hooks run.
             vars(self.cell)["forward"] = self._stepped
             try:
@@ -199,3 +200,10 @@ class MemristiveRecurrent(_Rearranged):
             if name.startswith("_") or name == "cell":
                 raise
             return getattr(self.cell, name)
+
+
+def _must_be_called(array: MemristiveLinear) -> bool:
+    """Returns whether its weights alone would miss something that a call of it does."""
+    plain = type(array) is MemristiveLinear and not {"forward", "product"} & array.__dict__.keys()
+    crossbar = array.crossbar
+    return crossbar.acts_on_signals or crossbar.takes_products or has_hooks(array) or not plain

@@ -13,7 +13,7 @@ from torch.nn.utils.rnn import pack_sequence
 from torch.utils.data import DataLoader, TensorDataset
 
 from memtorch_eqprop import HopfieldNetwork, InputError, Reading, Solver, convert, deploy, usage
-from memtorch_eqprop.crossbar import batches
+from memtorch_eqprop.calls import meanings
 from memtorch_eqprop.crossbar.cost.usage import weight_arrays
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:Some weight matrices")
@@ -176,7 +176,7 @@ def test_all_of_a_stream_counts_and_none_of_it_is_kept(monkeypatch):
     one_in_many = torch.full((50_000, 4), 0.001)
     one_in_many[777, 1] = 5
     assert ranges(nn.Linear(4, 2), one_in_many)[0] == 5
-    monkeypatch.setattr(batches, "MOST_STREAMED", 9)
+    monkeypatch.setattr(meanings, "MOST_STREAMED", 9)
     with pytest.warns(UserWarning, match="first 9 batches"):
         ranges(nn.Linear(4, 2), itertools.repeat(torch.rand(1, 4)))
     assert ranges(nn.Linear(4, 2), DataLoader(one_in_many[760:780]))[0] == 5

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from memtorch_eqprop.crossbar.layout import Layout
 from memtorch_eqprop.ops.settings import Count
@@ -33,6 +33,25 @@ def metering() -> Iterator[Meter]:
         yield _meters[-1]
     finally:
         _meters.pop()
+
+
+@contextmanager
+def uncounted(model: nn.Module) -> Iterator[None]:
+    """Runs the block without gradients, and leaves no trace of its reads on the crossbars."""
+    arrays = [module for module in model.modules() if isinstance(module, Layout)]
+    with torch.no_grad(), metering(), reads_undone(arrays):
+        yield
+
+
+@contextmanager
+def reads_undone(crossbars: Iterable[Layout]) -> Iterator[None]:
+    """Afterwards, puts back their numbers of reads and the energy of those."""
+    kept = {meter: meter.clone() for c in crossbars for meter in (c.reads, c.read_energy)}
+    try:
+        yield
+    finally:
+        for meter, value in kept.items():
+            meter.copy_(value)
 
 
 def add(crossbar: Layout, count: Count, amount: Tensor | int) -> None:
@@ -66,7 +85,7 @@ def count_reads(
 
 def count_inferences(crossbar: Layout, count: int) -> None:
     """Counts inferences of a whole network on the open meter. Give any one of its crossbars."""
-    if _meters and not crossbar.memristor.ideal:
+    if _meters and crossbar.takes_pulses:
         _meters[-1].inferences += count
 
 

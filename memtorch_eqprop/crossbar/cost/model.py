@@ -56,9 +56,8 @@ class Cost:
             for name, joules in largest
             if joules > 0.005 * self.energy
         ]
-        return f"{self.energy:.3g} J in {self.latency:.3g} s" + f": {', '.join(shares)}" * bool(
-            shares
-        )
+        whole = f"{self.energy:.3g} J in {self.latency:.3g} s"
+        return f"{whole}: {', '.join(shares)}" if shares else whole
 
 
 def total(costs: Iterable[Cost], divisor: int = 1) -> Cost:

@@ -1,7 +1,6 @@
 """What a model has cost, and where training has left its devices."""
 
 import copy
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -10,10 +9,9 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_leaves
 
-from memtorch_eqprop._errors import check_number
-from memtorch_eqprop.crossbar import bank
+from memtorch_eqprop._errors import check_number, warn
+from memtorch_eqprop.calls.meanings import calls
 from memtorch_eqprop.crossbar.array import Crossbar
-from memtorch_eqprop.crossbar.batches import calls
 from memtorch_eqprop.crossbar.cost import counters
 from memtorch_eqprop.crossbar.cost import model as cost
 from memtorch_eqprop.crossbar.cost.model import Cost
@@ -53,7 +51,7 @@ class Chip:
         """Returns the lines of a summary, by heading."""
         rows = {}
         if self.most_pulses:
-            worn = f"; {self.worn:,} devices are worn out" * bool(self.worn)
+            worn = f"; {self.worn:,} devices are worn out" if self.worn else ""
             rows["wear"] = f"the most-pulsed device had {self.most_pulses:,} pulses{worn}"
         if self.training or self.inference:
             rows["chip, training"] = str(
@@ -144,11 +142,11 @@ def metered(model: nn.Module, example: Any, samples: int | None = None) -> count
     detached = {id(t): t.detach() for t in kept if isinstance(t, Tensor) and not t.is_leaf}
     twin, counted = copy.deepcopy(model, detached).eval(), 0
     with counters.metering() as meter, torch.no_grad():
-        for call in calls(twin, example, "The example", as_arguments=True):
+        for call in calls(twin, example, "The example", counters.uncounted, as_arguments=True):
             twin(*call.args, **call.kwargs)
             counted += call.samples
     if samples is None and any(getattr(m, "batch_first", None) is False for m in model.modules()):
-        warnings.warn(
+        warn(
             f"The example's first axis is taken for its {counted} samples, but a layer has "
             "batch_first=False. Give usage the number of samples.",
             stacklevel=3,
@@ -162,11 +160,11 @@ def usage_with(model: nn.Module, meter: counters.Meter | None, prices: PricesLik
     arrays, prices = crossbars(model).values(), as_prices(prices)
     counts = [(int(c.pulses.sum()), c.memristor) for c in arrays]
     meters = [float(c.read_energy) for c in arrays if c.reading.voltage]
-    real = [c for c in arrays if not c.memristor.ideal]
+    real = [c for c in arrays if c.takes_pulses]
     counted = real and not any(c.tally[Count.UNCOUNTED] for c in real)
     reads = meter.reads.items() if meter and meter.inferences else ()
-    inferred = [cost.of_reads(c, *ways, prices) for c, ways in reads if not c.memristor.ideal]  # type: ignore[call-arg,arg-type]
-    sizes = {c: c.g_pos.numel() for c in weight_arrays(model).values() if not c.memristor.ideal}
+    inferred = [cost.of_reads(c, *ways, prices) for c, ways in reads if c.takes_pulses]  # type: ignore[call-arg,arg-type]
+    sizes = {c: c.g_pos.numel() for c in weight_arrays(model).values() if c.takes_pulses}
     values = sum(size * c.scheme.digital_values(size) for c, size in sizes.items())
     spent = Usage(
         pulses=sum(n for n, _ in counts),
@@ -188,7 +186,7 @@ def _worn(crossbar: Crossbar) -> Iterator[int]:
     size, pulses = crossbar.g_pos.numel(), crossbar.members()[1].flatten(1)
     for first in range(0, size, 1 << 16):
         pairs = torch.arange(first, min(first + (1 << 16), size), device=pulses.device)
-        places = bank.places(pairs, size, crossbar.memristor.parallel)
+        places = crossbar.places(pairs)
         life = crossbar.member_devices(places).life
         yield int((pulses[:, places].to(life.device) >= life.clamp(min=1)).sum())
 
@@ -199,9 +197,8 @@ def survey(crossbar: Crossbar, most: int = 20_000) -> tuple[Tensor, float]:
     # A prime stride visits every row and column evenly.
     pairs = torch.arange(min(count, most), device=crossbar.g_pos.device) * 1_000_000_007 % count
     pairs = pairs[crossbar.present().take(pairs)]
-    g = torch.stack([crossbar.g_pos.take(pairs), crossbar.g_neg.take(pairs)])
-    g = g[: 1 + crossbar.paired]
-    if crossbar.memristor.ideal or len(pairs) == 0:
+    g = torch.stack([crossbar.g_pos.take(pairs), crossbar.g_neg.take(pairs)])[: crossbar.sides]
+    if not crossbar.takes_pulses or len(pairs) == 0:
         return g, 0.0
     devices = crossbar.devices(pairs)
     g = g.to(devices.low.device)

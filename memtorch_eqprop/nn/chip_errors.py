@@ -13,7 +13,6 @@ from memtorch_eqprop.crossbar.reading.drift import compensation
 from memtorch_eqprop.crossbar.reading.noise import read_variance
 from memtorch_eqprop.crossbar.reading.settings import Reading
 from memtorch_eqprop.devices import DeviceModel, Devices, Draws, Memristor
-from memtorch_eqprop.devices.model import READ_EFFECTS
 from memtorch_eqprop.ops.torch_internals import transforming, untransformed
 from memtorch_eqprop.ops.transforms import plain
 
@@ -22,7 +21,7 @@ _SAMPLE = 16_384  # pairs, at least, of an array whose pulses are simulated
 # The fields with which program-and-verify still ends on the nearest level, if each pulse acts.
 _HARMLESS = {
     *("g_min", "g_max", "levels", "polarity", "set_threshold", "reset_threshold"),
-    *("set_voltage", "reset_voltage", "pulse_width", "pulse_energy", *READ_EFFECTS),
+    *("set_voltage", "reset_voltage", "pulse_width", "pulse_energy", *Memristor.fields_for("read")),
 }
 
 
@@ -38,9 +37,11 @@ def on_new_chip(weight: Tensor, model: DeviceModel, reading: Reading) -> Tensor:
     """Returns weights of at most 1 as one read of a newly deployed chip finds them.
 
     It draws from torch's generator, so seeds and checkpointing work as they do for dropout. Of the
-    reading, only the age and the compensation of drift count.
+    reading, only the age, the compensation of drift and the stages on conductances count.
     """
-    if _needs_no_pulses(model) or weight.is_meta:
+    stages = [stage for stage in reading.stages if stage.defines("conductances")]
+    reading = Reading(age=reading.age, compensate_drift=reading.compensate_drift, stages=stages)
+    if weight.is_meta or (_needs_no_pulses(model) and not stages):
         return _placed(weight, model, reading)
     if transforming():
         with untransformed():
@@ -69,7 +70,7 @@ def _sampled(weight: Tensor, model: DeviceModel, reading: Reading) -> Tensor:
     They are few beside the outputs, so that those of one output seldom do.
     """
     sharing = min(weight.numel() // _SAMPLE, len(weight) // 10)
-    if sharing < 2 or model.half_select:  # whose errors depend on the neighbours
+    if sharing < 2 or model.half_select or reading.stages:  # whose errors depend on the place
         return _programmed(weight, model, reading)
     flat = weight.flatten()
     shuffled = torch.randperm(len(flat), device=flat.device)  # or equal weights would stay in rows
@@ -81,9 +82,8 @@ def _sampled(weight: Tensor, model: DeviceModel, reading: Reading) -> Tensor:
 
 def _programmed(weight: Tensor, model: DeviceModel, reading: Reading) -> Tensor:
     """Writes a crossbar as `deploy` does, and reads it."""
-    aged = Reading(age=reading.age, compensate_drift=reading.compensate_drift)
     blank = torch.zeros_like(weight, dtype=torch.float32, memory_format=torch.contiguous_format)
-    crossbar = Crossbar(blank, model, AT_REST, aged, max_weight=tight_headroom(model))
+    crossbar = Crossbar(blank, model, AT_REST, reading, max_weight=tight_headroom(model))
     crossbar.set_weight(weight)
     g_pos, g_neg, gain = crossbar.read_path.sensed(crossbar)
     seen = gain * (g_pos - g_neg)

@@ -1,13 +1,12 @@
-"""Turns the data that `usage` and calibration are given into calls of the model.
+"""Finds out what a batch means to a model.
 
 Types cannot tell a model's arguments from inputs with their labels, or either from several batches.
 So the possible meanings are tried on the model, and data that it takes in two ways is refused.
 """
 
 import inspect
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
 
 import torch
@@ -15,20 +14,9 @@ from torch import Tensor, nn
 from torch.nn.utils.rnn import PackedSequence
 from torch.utils._pytree import tree_map
 
-from memtorch_eqprop._errors import InputError
-from memtorch_eqprop.crossbar.array import Crossbar
-from memtorch_eqprop.crossbar.batch_parts import (
-    are_of_a_kind,
-    are_slices,
-    form_of,
-    goes_with,
-    is_mask,
-    is_sequence,
-    is_text,
-    may_be_labels,
-    tensors_in,
-)
-from memtorch_eqprop.crossbar.cost import counters
+from memtorch_eqprop._errors import InputError, warn
+from memtorch_eqprop.calls import parts
+from memtorch_eqprop.calls.parts import form_of, is_mask, is_sequence, is_text, tensors_in
 from memtorch_eqprop.ops.arrays import as_tensor
 
 MOST_STREAMED = 20_000  # batches from a source that has no length, and so may have no end
@@ -60,31 +48,22 @@ class Call(NamedTuple):
 
 
 Meaning = Callable[[Any], Call]  # one way to make a call from a batch
+Trial = Callable[[nn.Module], AbstractContextManager[None]]
 
 
-@contextmanager
-def uncounted(model: nn.Module) -> Iterator[None]:
-    """Runs the block without gradients, and leaves no trace of its reads on the crossbars."""
-    arrays = [module for module in model.modules() if isinstance(module, Crossbar)]
-    meters = {meter: meter.clone() for c in arrays for meter in (c.reads, c.read_energy)}
-    try:
-        with torch.no_grad(), counters.metering():
-            yield
-    finally:
-        for meter, value in meters.items():
-            meter.copy_(value)
-
-
-def calls(model: nn.Module, data: Any, name: str, *, as_arguments: bool = False) -> Iterator[Call]:
+def calls(
+    model: nn.Module, data: Any, name: str, trial: Trial, *, as_arguments: bool = False
+) -> Iterator[Call]:
     """Yields a call for each batch that is not empty, and holds only one batch at a time.
 
     Args:
         model: It is run on the first batch of each form, so it should be in eval mode.
         data: One batch, or an iterable of them.
         name: What the messages call the data.
+        trial: Gives the context in which a call of the model leaves no trace.
         as_arguments: Whether a tuple that the model takes as its arguments means nothing else.
     """
-    reader, empty = _Reader(model, name), True
+    reader, empty = _Reader(model, name, trial), True
     if isinstance(data, list | tuple):
         data = reader.with_tensors(data)
     as_arguments = as_arguments and isinstance(data, tuple) and len(data) > 1
@@ -93,7 +72,7 @@ def calls(model: nn.Module, data: Any, name: str, *, as_arguments: bool = False)
         data = iter([data])
     for number, batch in enumerate(data if reader.is_several(data) else [data]):
         if number == MOST_STREAMED and not _has_length(data):
-            warnings.warn(
+            warn(
                 f"{name} has no length and may have no end, so only its first {number:,} batches "
                 "are used. To use more, give a list or a loader.",
                 stacklevel=2,
@@ -110,8 +89,8 @@ def calls(model: nn.Module, data: Any, name: str, *, as_arguments: bool = False)
 class _Reader:
     """Finds out what one model's batches mean."""
 
-    def __init__(self, model: nn.Module, name: str) -> None:
-        self.model, self.name = model, name
+    def __init__(self, model: nn.Module, name: str, trial: Trial) -> None:
+        self.model, self.name, self.trial = model, name, trial
         self.parameters = list(inspect.signature(model.forward).parameters)
         self.meanings: dict[Any, Meaning] = {}
         self.errors: list[Exception] = []
@@ -132,7 +111,7 @@ class _Reader:
     def output(self, call: Call) -> list[Tensor] | None:
         """Returns the tensors that the model gives for this call, or None if it refuses."""
         try:
-            with uncounted(self.model):
+            with self.trial(self.model):
                 return tensors_in(self.model(*call.args, **call.kwargs))
         except Warning:  # which the user has made an error
             raise
@@ -151,7 +130,7 @@ class _Reader:
         if not (isinstance(first, Tensor) and isinstance(second, Tensor)):
             if not (self.takes(first) and self.takes(second)):
                 return False
-            alike = len(data) > 2 or are_of_a_kind(first, second, self.parameters)
+            alike = len(data) > 2 or parts.are_of_a_kind(first, second, self.parameters)
             return alike and self.output(_leading(len(data))(data)) is None
         if (first.dim(), first.dtype) != (second.dim(), second.dtype):
             return False
@@ -162,14 +141,14 @@ class _Reader:
         output = self.output(Call((first,), {}))
         if output is None or (self.output(Call((second,), {})) is None and len(data) <= 3):
             return False
-        if are_slices(first, second):
+        if parts.are_slices(first, second):
             return True
         together = self.output(Call((first, second), {})) is not None
         if together and is_mask(second):
             return False
         if len(data) == 2 and self.output(_whole(data)) is not None:
             return False
-        rival = together or (len(data) == 2 and may_be_labels(second, output))
+        rival = together or (len(data) == 2 and parts.may_be_labels(second, output))
         if rival and not first.equal(second):
             self._doubt_batches(first, second, len(data))
         return True
@@ -185,7 +164,7 @@ class _Reader:
         if not all(0.5 < size(a) / size(b) < 2 for size in (torch.max, torch.mean)):
             raise InputError(doubt)
         if count == 2:
-            warnings.warn(f"{doubt} They are taken for batches, being of like size.", stacklevel=2)
+            warn(f"{doubt} They are taken for batches, being of like size.", stacklevel=2)
 
     def takes(self, batch: Any) -> bool:
         return bool(tensors_in(batch) or is_text(batch)) and self._first_taken(batch) is not None
@@ -211,7 +190,7 @@ class _Reader:
         args, kwargs = meaning(batch)
         if kwargs and hasattr(batch, "keys"):
             if unused := sorted(map(str, set(batch.keys()) - kwargs.keys() - _LABELS)):
-                warnings.warn(
+                warn(
                     f"{self.name} has keys that the model does not take, and which are left out: "
                     f"{', '.join(unused)}.",
                     stacklevel=2,
@@ -225,7 +204,7 @@ class _Reader:
         parameter = "".join(self.parameters[len(args) - 1 : len(args)])
         if parameter in _LABELS or is_mask(args[-1]):
             return
-        if may_be_labels(args[-1], self.output(Call(args[:-1], {})) or []):
+        if parts.may_be_labels(args[-1], self.output(Call(args[:-1], {})) or []):
             raise InputError(
                 f"{self.name} has batches whose last part may be labels, or the model's argument "
                 f"{parameter or len(args)}. Leave labels out, or give a dict of keyword arguments."
@@ -250,7 +229,7 @@ class _Reader:
                 yield _leading(len(batch))
             yield _whole
             for count in range(len(batch) - 1, 0, -1):
-                if len(batch) - count > _MOST_LABELS or not goes_with(batch[count], batch[0]):
+                if len(batch) - count > _MOST_LABELS or not parts.goes_with(batch[count], batch[0]):
                     return
                 if count > 1 or not is_sequence(batch[0]):
                     yield _leading(count)

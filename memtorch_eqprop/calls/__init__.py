@@ -1,0 +1,1 @@
+"""Turns the data that `usage` and calibration are given into calls of the model."""
