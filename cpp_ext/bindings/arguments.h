@@ -11,6 +11,7 @@
 #include <cstring>
 #include <optional>
 #include <span>
+#include <string>
 #include <vector>
 
 #include "common/crossbar.h"
@@ -52,8 +53,18 @@ Tensor empty(const Tensor& like, const Shape& shape) {
   return torch::stable::new_empty(like, shape, kType<T>);
 }
 
+// A line for each record that an op takes, with its name and those of its fields.
+inline std::string& records() {
+  static std::string lines = std::string(PulseSettings::kNames) + ", curve_up, curve_down";
+  return lines;
+}
+
+template <class Record>
+inline const bool kListed = !records().append("\n").append(Record::kNames).empty();
+
 template <class Record>
 Record unpack(const Numbers& numbers, const char* name) {
+  (void)kListed<Record>;  // which is set when the library loads
   constexpr size_t kFields = sizeof(Record) / sizeof(double);
   STD_TORCH_CHECK(numbers.size() == kFields, name, " must hold ", kFields, " numbers");
   STD_TORCH_CHECK(std::ranges::all_of(numbers, [](double x) { return std::abs(x) <= 1e18; }), name,
@@ -110,6 +121,10 @@ inline std::vector<Crossbar> crossbars(const Tensors& tensors, std::span<const d
   }
   STD_TORCH_CHECK(settings.empty(), "settings must hold fewer numbers");
   return found;
+}
+
+inline Shape shape_of(const Tensor& tensor) {
+  return {tensor.sizes().begin(), tensor.sizes().end()};
 }
 
 inline Crossbar crossbar(const Tensors& tensors, const Numbers& settings, const Shape& counters,

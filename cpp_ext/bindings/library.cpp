@@ -15,8 +15,11 @@ bool bindings::is_here(const Tensor& tensor) { return tensor.is_cpu(); }
 
 static std::string instruction_set() { return simd().name; }
 
+static std::string records() { return bindings::records(); }
+
 STABLE_TORCH_LIBRARY(memtorch_eqprop, m) {
   m.def("instruction_set() -> str");
+  m.def("records() -> str");
   bindings::define_shared_ops(m);
 }
 
@@ -24,6 +27,7 @@ STABLE_TORCH_LIBRARY_IMPL(memtorch_eqprop, CPU, m) { bindings::implement_shared_
 
 STABLE_TORCH_LIBRARY_IMPL(memtorch_eqprop, CompositeExplicitAutograd, m) {
   m.impl("instruction_set", TORCH_BOX(&instruction_set));
+  m.impl("records", TORCH_BOX(&records));
 }
 
 }  // namespace memtorch

@@ -64,14 +64,19 @@ MEMTORCH_SHARED int first_side(const Write& w, uint32_t index, int burst) {
   return w.settings.single ? 0 : random_bits(side_key(w, burst), index) >> 31;
 }
 
-MEMTORCH_SHARED void pulse_side(const Write& w, Pair& p, int side, double pulses, int burst) {
-  if (pulses == 0) return;
+// `pulse` with the noise that this burst has for the device with this index.
+MEMTORCH_SHARED double pulse_device(const Write& w, const Device& d, uint32_t index, double g,
+                                    double before, double pulses, uint64_t burst) {
   const PulseSettings& s = w.settings;
   const uint64_t key = s.cycle_noise || s.range_noise ? fork(w.key, 2 * burst + 1) : 0;
-  const double step_noise = s.cycle_noise ? normal(key, 2 * p.index + side) : 0;
-  const double range_noise = s.range_noise ? normal(fork(key, 0), 2 * p.index + side) : 0;
-  p.g[side] = pulse(s, w.constants, p.device[side], p.g[side], p.pulses[side], pulses, step_noise,
-                    range_noise);
+  return pulse(s, w.constants, d, g, before, pulses, s.cycle_noise ? normal(key, index) : 0,
+               s.range_noise ? normal(fork(key, 0), index) : 0);
+}
+
+MEMTORCH_SHARED void pulse_side(const Write& w, Pair& p, int side, double pulses, int burst) {
+  if (pulses == 0) return;
+  p.g[side] =
+      pulse_device(w, p.device[side], 2 * p.index + side, p.g[side], p.pulses[side], pulses, burst);
   p.pulses[side] += static_cast<int32_t>(ceil(fabs(pulses)));
 }
 

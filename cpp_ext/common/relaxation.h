@@ -5,11 +5,12 @@
 #include <cstdint>
 #include <vector>
 
+#include "common/settings.h"
+
 namespace memtorch {
 
-// Field for field the Dynamics of ops/settings.py, which explains them.
 struct Dynamics {
-  double steps, tolerance, step_size, sweep, clip_output;
+  MEMTORCH_FIELDS(Dynamics, steps, tolerance, step_size, sweep, clip_output);
 };
 
 // state <- clip(keep * state + rate * field, low, high)
@@ -53,9 +54,8 @@ struct RecurrentLayer {
   float* state;
 };
 
-// Field for field the Settling of ops/settings.py.
 struct Settling {
-  double steps, tolerance, step_size;
+  MEMTORCH_FIELDS(Settling, steps, tolerance, step_size);
 };
 
 // Takes Euler steps until each sample's residual is within the tolerance, or is not a number.

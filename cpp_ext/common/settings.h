@@ -3,6 +3,12 @@
 
 #include <cstdint>
 
+// The numbers of a record, which the class of the same name in ops/settings.py explains. Their
+// names and their order are compared with that class when the library loads.
+#define MEMTORCH_FIELDS(Record, ...) \
+  double __VA_ARGS__;                \
+  static constexpr const char* kNames = #Record ", " #__VA_ARGS__
+
 namespace memtorch {
 
 constexpr double kAccumulate = 0, kStochastic = 1, kThreshold = 2, kVerify = 3;
@@ -15,16 +21,13 @@ struct Curve {
   double covered[kMaxKnots];
 };
 
-// Field for field the PulseSettings of ops/settings.py, which explains them.
 struct PulseSettings {
-  double g_min, g_max, steps, whole_pulses, unipolar;
-  double set_threshold, reset_threshold, set_voltage, reset_voltage;
-  double nonlinearity_up, nonlinearity_down, asymmetry;
-  double g_min_spread, g_max_spread, step_spread, threshold_spread;
-  double cycle_noise, range_noise, stuck_low, stuck_high;
-  double set_overdrive, reset_overdrive, overdrive_exponent, width_factor;
-  double abrupt_reset, endurance, endurance_spread;
-  double gain, policy, both, single, recover, threshold, by_sign, tolerance, tries;
+  MEMTORCH_FIELDS(PulseSettings, g_min, g_max, steps, whole_pulses, unipolar, set_threshold,
+                  reset_threshold, set_voltage, reset_voltage, nonlinearity_up, nonlinearity_down,
+                  asymmetry, g_min_spread, g_max_spread, step_spread, threshold_spread, cycle_noise,
+                  range_noise, stuck_low, stuck_high, set_overdrive, reset_overdrive,
+                  overdrive_exponent, width_factor, abrupt_reset, endurance, endurance_spread, gain,
+                  single, policy, both, recover, threshold, by_sign, tolerance, tries);
   Curve curve_up, curve_down;
 };
 

@@ -1,7 +1,7 @@
 // Gradient descent on a single recurrent layer, with one write for each minibatch.
 #pragma once
 
-#include "cpu/crossbar.h"
+#include "cpu/programming/crossbar.h"
 #include "cpu/recurrent.h"
 
 namespace memtorch {

@@ -1,7 +1,7 @@
 // The spatio-temporal extreme learning machine of Bennett, Querlioz and Klein 2017.
 #pragma once
 
-#include "cpu/crossbar.h"
+#include "cpu/programming/crossbar.h"
 
 namespace memtorch {
 

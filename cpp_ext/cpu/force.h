@@ -1,13 +1,12 @@
 // A reservoir and FORCE learning (Deng et al. 2015, eqs. 1-6), over a whole sequence.
 #pragma once
 
-#include "cpu/crossbar.h"
+#include "cpu/programming/crossbar.h"
 
 namespace memtorch {
 
-// Field for field the Flow of ops/settings.py, which explains them.
 struct Flow {
-  double gain, step_size, feedback, noise, every, readout_only, guide;
+  MEMTORCH_FIELDS(Flow, gain, step_size, feedback, noise, every, readout_only, guide);
 };
 
 struct Sequence {

@@ -8,9 +8,8 @@
 
 namespace memtorch {
 
-// Field for field the ReadSettings of ops/settings.py, which explains them.
 struct ReadSettings {
-  double input_levels, input_range, output_levels, output_range, deviation, heat;
+  MEMTORCH_FIELDS(ReadSettings, input_levels, input_range, output_levels, output_range, deviation, heat);
 
   Converter input() const { return {float(input_levels), float(input_range)}; }
   Converter output() const { return {float(output_levels), float(output_range)}; }

@@ -1,7 +1,7 @@
 // A crossbar held open for many writes, each of which is the outer product of two vectors.
 #pragma once
 
-#include "cpu/crossbar.h"
+#include "cpu/programming/crossbar.h"
 
 namespace memtorch {
 

@@ -1,7 +1,7 @@
 // What the kernels that train a stack of layers by equilibrium propagation are all given.
 #pragma once
 
-#include "cpu/schemes.h"
+#include "cpu/programming/schemes.h"
 
 namespace memtorch {
 

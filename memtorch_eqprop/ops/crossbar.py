@@ -4,19 +4,15 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd.graph import increment_version
 
 from memtorch_eqprop.ops.library import fake, native
-from memtorch_eqprop.ops.settings import CrossbarState, Products, joined
+from memtorch_eqprop.ops.settings import CrossbarState, Products, PulseSettings, joined
 
 
 def program(crossbar: CrossbarState, request: Tensor) -> None:
     """One write: turns a finite requested weight change into pulses."""
     native.program(request.contiguous(), *crossbar.arguments())
-
-
-@fake("program")
-def _program(*_: Any) -> None:
-    pass
 
 
 def send_products(crossbar: CrossbarState, products: Products) -> bool:
@@ -25,9 +21,28 @@ def send_products(crossbar: CrossbarState, products: Products) -> bool:
     return bool(native.send_products(left, right, products.groups, *joined([crossbar])))
 
 
-@fake("send_products")
-def _send_products(left: Tensor, *_: Any) -> Tensor:
-    return left.new_empty((), dtype=torch.int64)
+def send_trains(crossbar: CrossbarState, products: Products, *trains: float) -> bool:
+    """Sends pulse trains with this step, slots, sides and burst, and returns as `send_products`."""
+    left, right = products.left.contiguous(), products.right.contiguous()
+    sent = native.send_trains.default(left, right, products.groups, *trains, *crossbar.arguments())
+    increment_version(crossbar[:2])  # a scheme may read the array again within the write
+    return bool(sent)
+
+
+def send_pulses(crossbar: CrossbarState, counts: list[Tensor | None], burst: int) -> bool:
+    """Sends a count to each device of each side. Returns False, unsent, if one is not valid."""
+    sent = native.send_pulses.default(*counts, burst, *crossbar.arguments())
+    increment_version(crossbar[:2])
+    return bool(sent)
+
+
+def move_devices(
+    devices: tuple[Tensor, ...], burst: int, settings: PulseSettings, seed: int, writes: int
+) -> Tensor:
+    """Returns the conductances after a burst. `devices` holds those before it, the pulses so far
+    and the burst's, all of shape (2, places) in float64, and then the places."""
+    arguments = (tensor.contiguous() for tensor in devices)
+    return native.move_devices.default(*arguments, burst, settings.numbers(), seed, writes)
 
 
 def follow(crossbar: CrossbarState, weight: Tensor, baseline: Tensor) -> int:
@@ -38,17 +53,18 @@ def follow(crossbar: CrossbarState, weight: Tensor, baseline: Tensor) -> int:
     return int(native.follow.default(weight, baseline, *crossbar.arguments()))
 
 
-@fake("follow")
-def _follow(weight: Tensor, *_: Any) -> Tensor:
-    return weight.new_empty((), dtype=torch.int64)
-
-
 def read(g_pos: Tensor, g_neg: Tensor, gain: float, parameter: Tensor) -> tuple[Tensor, bool]:
     """Returns `Crossbar.weight()`, and whether the parameter equals it, in one pass over them."""
     weight, same = native.read.default(g_pos, g_neg, gain, parameter)
     return weight, bool(same)
 
 
-@fake("read")
-def _read(g_pos: Tensor, *_: Any) -> tuple[Tensor, Tensor]:
-    return torch.empty_like(g_pos), g_pos.new_empty((), dtype=torch.int64)
+def _count(*_: Any) -> Tensor:
+    return torch.empty((), dtype=torch.int64, device="cpu")
+
+
+for op in ("send_products", "send_trains", "send_pulses", "follow"):
+    fake(op)(_count)
+fake("program")(lambda *_: None)
+fake("move_devices")(lambda g, *_: torch.empty_like(g))
+fake("read")(lambda g_pos, *_: (torch.empty_like(g_pos), _count()))

@@ -14,7 +14,7 @@ DEVICE = named(
     stuck_low stuck_high set_overdrive reset_overdrive overdrive_exponent step_width abrupt_reset
     endurance endurance_spread read_noise drift drift_spread""",
 )
-# cpp_ext/common/pair.h and cpp_ext/cpu/schemes.cpp. The latter also needs TRAINS.
+# cpp_ext/common/pair.h and cpu/programming/schemes.cpp. The latter also needs TRAINS.
 SCHEME = named(
     "programming",
     """policy pair recover threshold by_sign tolerance tries rest slots refresh_every refresh_level

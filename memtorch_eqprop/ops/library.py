@@ -14,6 +14,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from memtorch_eqprop.ops.settings import check_records
+
 VARIABLE = "MEMTORCH_EQPROP_KERNELS"
 _CHOICES = ("avx512", "avx2", "portable", "reference")
 
@@ -37,6 +39,7 @@ def _load() -> Kernels:
     else:
         try:
             torch.ops.load_library(spec.origin)
+            check_records(torch.ops.memtorch_eqprop.records())
             name = torch.ops.memtorch_eqprop.instruction_set()
         except (OSError, AttributeError, RuntimeError) as error:
             reason = f"the extension does not load ({error.__cause__ or error}); reinstall"

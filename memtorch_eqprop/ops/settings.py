@@ -1,4 +1,4 @@
-"""The records that are passed to the kernels. cpp_ext relies on the order of their fields."""
+"""The records that are passed to the kernels. Loading those compares the fields by name."""
 
 import functools
 from collections.abc import Sequence
@@ -42,16 +42,16 @@ class PulseSettings(NamedTuple):
     endurance: float  # 0 for no limit
     endurance_spread: float
     gain: float  # weight per siemens
-    policy: int
-    both: bool
     single: bool  # whether the negative devices are missing
-    recover: bool
-    threshold: float
-    by_sign: bool
-    tolerance: float
-    tries: int
-    curve_up: tuple[float, ...]
-    curve_down: tuple[float, ...]
+    policy: int = 0
+    both: bool = False
+    recover: bool = False
+    threshold: float = 0.0
+    by_sign: bool = False
+    tolerance: float = 0.0
+    tries: int = 1
+    curve_up: tuple[float, ...] = ()
+    curve_down: tuple[float, ...] = ()
 
     @functools.lru_cache(1024)  # noqa: B019 (the tuples are small)
     def numbers(self) -> tuple[float, ...]:
@@ -113,18 +113,18 @@ class Products(NamedTuple):
 
 
 class SchemeSettings(NamedTuple):
-    """A scheme that takes products. Its class explains the fields."""
+    """Pulse trains, and the stages that a scheme adds. Its class explains the fields."""
 
-    kind: int  # as cpp_ext/cpu/schemes.h numbers them
     slots: int
     sides: int
-    refresh_every: int = 1
+    refresh_every: int = 0  # for never
     refresh_level: float = 1.0
     fast_rate: float = 1.0
     transfer_rate: float = 1.0
-    lines: int = 1
+    lines: int = 0  # for no fast array
     auto_scale: bool = False
-    period: int = 1
+    filters: bool = False
+    period: int = 0  # for no flips
     fast_burst: int = 1  # from here on, `Pace` in pace.py explains them
     burst: int = 1
     most_steps: int = 1
@@ -239,6 +239,13 @@ class Form(IntEnum):
     GRADIENT = 2
     PIECEWISE = 3
     KURAMOTO = 4
+
+
+def check_records(lines: str) -> None:
+    """Compares the records here with the kernels', of which each line has "Name, field, ..."."""
+    for name, *fields in (line.split(", ") for line in lines.splitlines()):
+        if (own := list(getattr(globals().get(name), "_fields", ()))) != fields:
+            raise RuntimeError(f"its {name} has the fields {fields}, but Python's has {own}")
 
 
 def numbers(*records: tuple[float, ...]) -> list[float]:

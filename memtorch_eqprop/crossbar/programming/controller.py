@@ -3,16 +3,18 @@
 import torch
 from torch import Tensor
 
-from memtorch_eqprop.crossbar.programming.base import UpdateScheme
-from memtorch_eqprop.crossbar.programming.factory import Programming
+from memtorch_eqprop.crossbar.programming.base import UpdateScheme, registered
+from memtorch_eqprop.crossbar.programming.factory import POLICIES, Programming
 from memtorch_eqprop.crossbar.programming.write import Pairs, Write
 from memtorch_eqprop.ops.kernels import changed, has_kernel
 from memtorch_eqprop.ops.random import fork, random_bits, uniform
 
 SLACK = 1e-3  # in steps; forgives the rounding in a request for a whole number of them
 _REQUESTED, _RETREAT, _FIRST_TRY = range(3)  # bursts of pulses, each with its own random streams
+_HELP = {"accumulate": "Outer product and accumulator", "stochastic": "Outer product"}
 
 
+@registered(*POLICIES)
 @has_kernel
 class Controller(UpdateScheme):
     """Programs each pair by itself, as a `Programming` says. What it has not sent yet is in the
@@ -20,7 +22,10 @@ class Controller(UpdateScheme):
 
     def __init__(self, programming: Programming) -> None:
         super().__init__()
-        self.programming = programming
+        self.programming, self.digital_help = programming, _HELP.get(programming.policy)
+
+    def as_given(self) -> Programming:
+        return self.programming
 
     def forward(self, request: Tensor, write: Write) -> None:
         remainder, pending = write.crossbar.remainder.view(-1), request.flatten()
@@ -38,6 +43,18 @@ class Controller(UpdateScheme):
 
     def digital_values(self, pairs: int) -> float:
         return float(self.programming.policy in ("accumulate", "verify"))
+
+    def steps_served(self, steps: float) -> float:
+        p = self.programming
+        return 0 if p.policy == "threshold" and steps < p.threshold else steps
+
+    def why_silent(self, step: str, remedy: str) -> str:
+        if (p := self.programming).policy != "threshold":
+            return super().why_silent(step, remedy)
+        return (
+            f"the threshold policy drops all requests below {p.threshold:g} times {step}. "
+            f"{remedy}, or use the accumulate policy."
+        )
 
     def extra_repr(self) -> str:
         return self.programming.policy
@@ -71,11 +88,7 @@ class _Service:
 
     def serve(self, pairs: Pairs, pending: Tensor) -> Tensor:
         """Sends the pulses for the pending weight changes, and returns the remainders to keep."""
-        p, wanted, most = (
-            self.p,
-            pending / self.weight_step,
-            2 * self.model.steps * self.model.parallel,
-        )
+        p, wanted = self.p, pending / self.weight_step
         if p.policy == "verify":
             everyone = torch.ones_like(wanted, dtype=torch.bool)
             miss = self.verify(pairs, pairs.g[0] - pairs.g[1] + wanted * self.pair_step, everyone)
@@ -84,6 +97,7 @@ class _Service:
         recovers = p.recover and self.paired
         if recovers:
             self.recover(pairs, wanted)
+        most = 2 * self.model.steps * self.model.parallel
         self.send(pairs, steps.clamp(-most, most), recovers, _REQUESTED)
         return (wanted - steps) * (self.weight_step if p.policy == "accumulate" else 0)
 

@@ -1,20 +1,19 @@
-"""How a controller turns requested weight changes into pulses."""
+"""Makes a scheme from whatever may stand for one: a name, fields, a class or a `Programming`."""
 
 import dataclasses
-import functools
 import inspect
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
-from memtorch_eqprop._classes import find_class, is_reference, unpack
-from memtorch_eqprop._errors import InputError, check_choice, check_number
-from memtorch_eqprop.crossbar.programming.base import UpdateScheme
-from memtorch_eqprop.devices import DeviceModel, Memristor
-from memtorch_eqprop.ops.settings import PulseSettings
+from memtorch_eqprop._classes import find_class, is_reference, path_of, unpack
+from memtorch_eqprop._errors import InputError, NoEffectWarning, check_choice
+from memtorch_eqprop._settings import Checked, choice, flag, number, setting
+from memtorch_eqprop.crossbar.programming.base import NAMED, UpdateScheme, check_unpaired
+from memtorch_eqprop.crossbar.programming.records import pulse_settings as pulse_settings
+from memtorch_eqprop.devices import DeviceModel
 
 POLICIES = ("accumulate", "stochastic", "threshold", "verify")  # as cpp_ext numbers them
-# The schemes that have classes of their own. Checkpoints and configs hold these paths.
 SCHEMES = {
     "pulse-trains": "memtorch_eqprop.crossbar.trains.PulseTrains",
     "potentiate-only": "memtorch_eqprop.crossbar.trains.PotentiateOnly",
@@ -24,8 +23,14 @@ SCHEMES = {
 }
 
 
+def scheme_path(name: object) -> str | None:
+    """Returns the stored path of the scheme of this name, if it has a class to itself."""
+    own = isinstance(name, str) and name in NAMED and name not in POLICIES
+    return path_of(NAMED[str(name)]) if own else None
+
+
 @dataclass(frozen=True)
-class Programming:
+class Programming(Checked):
     """How requests become pulses. A step is the weight change of one pulse on a nominal device.
 
     Args:
@@ -43,27 +48,47 @@ class Programming:
 
     policy: Literal["accumulate", "stochastic", "threshold", "verify"] = "accumulate"
     _: dataclasses.KW_ONLY
-    pair: Literal["one", "both"] = "one"
-    recover: bool = True
-    threshold: float = 0.5
-    by_sign: bool = False
-    tolerance: float = 0.5
-    tries: int | None = None
-    rest: Literal["middle", "low"] = "middle"
+    pair: Literal["one", "both"] = setting("one", choice("one", "both"))
+    recover: bool = setting(True, flag)
+    threshold: float = setting(0.5, number(0))
+    by_sign: bool = setting(False, flag)
+    tolerance: float = setting(0.5, number(0))
+    tries: int | None = setting(None, number(1, 1_000_000, whole=True))
+    rest: Literal["middle", "low"] = setting("middle", choice("middle", "low"))
 
     def __post_init__(self) -> None:
-        if self.policy in SCHEMES:
+        if scheme_path(self.policy):
             raise InputError(
                 f"{self.policy} has settings of its own. Give programming='{self.policy}', or an "
-                f"instance of memtorch_eqprop.crossbar.{SCHEMES[self.policy].rpartition('.')[2]}."
+                f"instance of memtorch_eqprop.crossbar.{NAMED[self.policy].__name__}."
             )
-        check_choice("programming policy", self.policy, (*POLICIES, *SCHEMES))
-        check_choice("pair", self.pair, ("one", "both"))
-        check_choice("rest", self.rest, ("middle", "low"))
-        check_number("threshold", self.threshold, 0)
-        check_number("tolerance", self.tolerance, 0)
-        if self.tries is not None:
-            check_number("tries", self.tries, 1, 1_000_000, whole=True)
+        check_choice("programming policy", self.policy, (*POLICIES, *filter(scheme_path, NAMED)))
+        super().__post_init__()
+
+    def new_scheme(self) -> UpdateScheme:
+        """Returns a controller with these settings."""
+        return NAMED[self.policy](self)
+
+    def unpaired(self) -> Self:
+        """Returns the settings for an array that has no negative devices."""
+        check_unpaired(self)
+        return dataclasses.replace(self, recover=False)
+
+    def idle_settings(self, model: DeviceModel) -> Iterator[NoEffectWarning]:
+        """Yields a warning for each setting that has no effect."""
+        if type(self) is not Programming:
+            yield NoEffectWarning(
+                f"{type(self).__name__} acts as the {self.policy} policy, since a Programming only "
+                "holds settings. To choose the pulses yourself, subclass UpdateScheme.",
+                "programming",
+            )
+        for name in ("threshold", "by_sign"):
+            if self.policy != "threshold" and getattr(self, name) != getattr(Programming, name):
+                yield NoEffectWarning(
+                    f"The programming's {name} has no effect under the {self.policy} policy. Leave "
+                    "it out, or use the threshold policy.",
+                    f"programming.{name}",
+                )
 
     @property
     def reads(self) -> bool:
@@ -73,6 +98,23 @@ class Programming:
     def most_tries(self, model: DeviceModel) -> int:
         """Returns the most reads that a verified write may take on this device."""
         return self.tries or 3 * (model.steps + 1) * model.parallel
+
+    def for_kernels(self, model: DeviceModel, paired: bool) -> dict[str, Any]:
+        """Returns its fields of `PulseSettings`."""
+        return {name: getattr(self, name) for name in ("threshold", "by_sign", "tolerance")} | {
+            "policy": POLICIES.index(self.policy),
+            "both": self.pair == "both",
+            "recover": self.recover and paired,
+            "tries": self.most_tries(model),
+        }
+
+
+_USUAL = Programming()
+
+
+def pairwise(programming: Programming | UpdateScheme) -> Programming:
+    """Returns how single pairs are written: as a `Programming` says, or else in the usual way."""
+    return programming if isinstance(programming, Programming) else _USUAL
 
 
 def as_programming(
@@ -85,56 +127,7 @@ def as_programming(
         path, arguments = unpack(value)
         return find_class(path, UpdateScheme)(**arguments)
     fields = dict(value) if isinstance(value, Mapping) else {"policy": value}
-    if isinstance(name := fields.get("policy"), str) and name in SCHEMES:
-        kind = find_class(SCHEMES[fields.pop("policy")], UpdateScheme)
-        for name in fields:
-            check_choice("programming field", name, inspect.signature(kind).parameters)
-        return kind(**fields)
+    kind = NAMED[fields.pop("policy")] if scheme_path(fields.get("policy")) else Programming
     for name in fields:
-        check_choice("programming field", name, (f.name for f in dataclasses.fields(Programming)))
-    return Programming(**fields)
-
-
-@functools.lru_cache(1024)
-def pulse_settings(m: Memristor, p: Programming, gain: float, paired: bool) -> PulseSettings:
-    """Returns the built-in device and controller as the kernels take them."""
-    return PulseSettings(
-        g_min=m.g_min,
-        g_max=m.g_max,
-        steps=m.steps,
-        whole_pulses=m.levels is not None,
-        unipolar=m.polarity == "unipolar",
-        set_threshold=m.set_threshold,
-        reset_threshold=m.reset_threshold,
-        set_voltage=m.set_voltage,
-        reset_voltage=m.reset_voltage,
-        nonlinearity_up=m.nonlinearity_up,
-        nonlinearity_down=m.nonlinearity_down,
-        asymmetry=m.asymmetry,
-        g_min_spread=m.spread_of("g_min"),
-        g_max_spread=m.spread_of("g_max"),
-        step_spread=m.spread_of("step"),
-        threshold_spread=m.threshold_spread,
-        cycle_noise=m.cycle_noise,
-        range_noise=m.range_noise,
-        stuck_low=m.stuck_low,
-        stuck_high=m.stuck_high,
-        set_overdrive=m.set_overdrive or 0,
-        reset_overdrive=m.reset_overdrive or 0,
-        overdrive_exponent=m.overdrive_exponent,
-        width_factor=m.width_factor,
-        abrupt_reset=m.abrupt_reset,
-        endurance=m.endurance or 0,
-        endurance_spread=m.endurance_spread,
-        gain=gain,
-        policy=POLICIES.index(p.policy),
-        both=p.pair == "both",
-        single=not paired,
-        recover=p.recover and paired,
-        threshold=p.threshold,
-        by_sign=p.by_sign,
-        tolerance=p.tolerance,
-        tries=p.most_tries(m),
-        curve_up=m.curve_up or (),
-        curve_down=m.curve_down or (),
-    )
+        check_choice("programming field", name, inspect.signature(kind).parameters)
+    return kind(**fields)

@@ -39,7 +39,11 @@ class Pace(NamedTuple):
         """Returns the largest element of any term, or more if there are very many terms."""
         sizes = torch.mul(*(side.abs().amax(1).cpu().double() for side in request[:2]))
         largest, most = float(sizes.max()), self.most_terms * request.groups
-        return max(largest, float(sizes.sum()) / most) if 0 < 4 * most < len(sizes) else largest
+        long = self.is_long(len(sizes) / request.groups)
+        return max(largest, float(sizes.sum()) / most) if long else largest
+
+    def is_long(self, terms: float) -> bool:
+        return 0 < 4 * self.most_terms < terms
 
     def fitted(self, fast_steps: int, steps: int) -> "Pace":
         """Returns the pace for a fast array and weights whose ranges have so many steps."""

@@ -1,19 +1,24 @@
-"""Schemes that write a whole outer product at once. Their native form is cpp_ext/cpu/trains.cpp."""
+"""Schemes that write a whole outer product at once.
 
+Their native form is cpp_ext/cpu/programming/trains.cpp.
+"""
+
+import copy
 import math
-from collections.abc import Callable, Mapping
-from functools import partial
 from itertools import product
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar, Literal, Self
 
 import torch
 from torch import Tensor
 
-from memtorch_eqprop._errors import InputError, check_choice, check_number
+from memtorch_eqprop._errors import InputError, NotFiniteError
+from memtorch_eqprop._settings import checks, choice, number
 from memtorch_eqprop.crossbar.cost import counters
-from memtorch_eqprop.crossbar.programming.base import UpdateScheme
+from memtorch_eqprop.crossbar.programming.base import UpdateScheme, registered
 from memtorch_eqprop.crossbar.programming.controller import SLACK
-from memtorch_eqprop.crossbar.programming.write import Write
+from memtorch_eqprop.crossbar.programming.records import native_state
+from memtorch_eqprop.crossbar.programming.write import NOT_FINITE, TRAINS, Write
+from memtorch_eqprop.ops import crossbar as native
 from memtorch_eqprop.ops import streams
 from memtorch_eqprop.ops.kernels import changed, has_kernel
 from memtorch_eqprop.ops.random import fork, uniform
@@ -21,7 +26,7 @@ from memtorch_eqprop.ops.settings import Count, Products, SchemeSettings, Scheme
 
 SIDES = ("one", "both", "positive", "rising")  # as cpp_ext numbers them
 Pair = Literal["one", "both", "positive"]
-whole_number = partial(check_number, low=1, high=10**9, whole=True)
+whole_number = number(1, 10**9, whole=True)
 
 
 def send_trains(
@@ -33,38 +38,38 @@ def send_trains(
     for `step` of the request.
     """
     crossbar = write.crossbar
+    if write.runs_on(TRAINS, request.left, request.right):
+        trains = step, most_slots, SIDES.index(sides), burst
+        if not native.send_trains(native_state(crossbar), request, *trains):
+            raise NotFiniteError(NOT_FINITE)
+        return
     present = crossbar.present().view(len(crossbar.g_pos), -1)
-    for number, (left, right) in enumerate(zip(request.left, request.right, strict=True)):
+    for term, (left, right) in enumerate(zip(request.left, request.right, strict=True)):
         a, b = float(left.abs().max()), float(right.abs().max())
         if a * b == 0:
             continue
         slots = min(max(math.ceil(a * b / step - SLACK), 1), most_slots)
         peak = math.sqrt(a * b / step / slots)  # the firing chance of the largest row or column
-        key = fork(write.key, streams.TRAINS + number)
+        key = fork(write.key, streams.TRAINS + term)
         chances = torch.cat([left.abs() * (peak / a), right.abs() * (peak / b)])
         draws = uniform(key, torch.arange(32 * len(chances), device=left.device)).view(-1, 32)
         rows, columns = (draws[:, :slots] < chances[:, None]).split([len(left), len(right)])
         _count(write, left, right, rows, columns, burst)
 
-        group = slice(
-            number % request.groups * len(left), (number % request.groups + 1) * len(left)
-        )
+        first = term % request.groups * len(left)
+        group = slice(first, first + len(left))
         meetings = torch.zeros_like(present, dtype=left.dtype)
         meetings[group] = (rows * left.sign()[:, None]) @ (columns * right.sign()[:, None]).T
         index = (meetings * present).flatten().nonzero().flatten()
         if len(index):
             with write.pairs(index, by_row=False) as pairs:
                 steps = burst * meetings.take(index).to(pairs.g.device).double()
-                pairs.pulse(_pulses(steps, sides, key), number)
-        for up, forward in product((1, -1), repeat=2) if write.halves else ():
-            _half_select(
-                write,
-                group,
-                (up * left > 0, forward * right > 0),
-                rows,
-                columns,
-                _pulses(left.new_tensor(up * forward * burst), sides, key),
-            )
+                pairs.pulse(_pulses(steps, sides, key), term)
+        if write.halves:
+            for up, forward in product((1, -1), repeat=2):
+                pulses = _pulses(left.new_tensor(up * forward * burst), sides, key)
+                chosen = up * left > 0, forward * right > 0
+                _half_select(write, group, chosen, rows, columns, pulses)
 
 
 def _pulses(steps: Tensor, sides: str, key: int) -> Tensor:
@@ -117,6 +122,7 @@ def _blind(name: str, recover: bool) -> None:
         )
 
 
+@registered("pulse-trains")
 @has_kernel
 class PulseTrains(UpdateScheme):
     """Rows and columns fire at random, and a device moves where both do (Gokmen and Vlasov 2016).
@@ -133,10 +139,10 @@ class PulseTrains(UpdateScheme):
     """
 
     takes_products = True
-    kind: ClassVar[int] = 0
-    checks: ClassVar[Mapping[str, Callable[[str, Any], None]]] = {
-        "slots": partial(whole_number, high=31),
-        "pair": partial(check_choice, choices=SIDES[:3]),
+    digital_help, unaided = "None", True
+    adjustable: ClassVar = {
+        "slots": number(1, 31, whole=True),
+        "pair": choice(*SIDES[:3]),
         "recover": _blind,
     }
 
@@ -144,10 +150,10 @@ class PulseTrains(UpdateScheme):
         super().__init__()
         self.slots, self.pair, self.recover = slots, pair, recover
 
-    def __setattr__(self, name: str, value: Any) -> None:
-        if name in self.checks:
-            self.checks[name](name, value)
-        super().__setattr__(name, value)
+    def unpaired(self) -> Self:
+        scheme = copy.deepcopy(super().unpaired())
+        scheme.pair = "positive"
+        return scheme
 
     @property
     def sides(self) -> str:
@@ -168,12 +174,12 @@ class PulseTrains(UpdateScheme):
 
     def state(self) -> SchemeState:
         """Returns what the native kernel needs: the arguments, under their own names."""
-        own: Any = {
-            name: getattr(self, name) for name in SchemeSettings._fields if hasattr(self, name)
-        }
-        return SchemeState(SchemeSettings(**own | {"sides": SIDES.index(self.sides)}))
+        names = checks(type(self)).keys() & SchemeSettings._fields
+        own: Any = {name: getattr(self, name) for name in names}
+        return SchemeState(SchemeSettings(**own, sides=SIDES.index(self.sides)))
 
 
+@registered("potentiate-only")
 @has_kernel
 class PotentiateOnly(PulseTrains):
     """Pulse trains for devices whose reset is abrupt (Burr et al. 2015).
@@ -190,10 +196,10 @@ class PotentiateOnly(PulseTrains):
         recover: It must be false. The refresh takes its place.
     """
 
-    kind = 1
-    checks: ClassVar = dict(PulseTrains.checks) | {
+    digital_help = "A refresh now and then"
+    adjustable: ClassVar = {
         "refresh_every": whole_number,
-        "refresh_level": partial(check_number, high=1, positive=True),
+        "refresh_level": number(high=1, positive=True),
     }
 
     def __init__(
@@ -206,6 +212,12 @@ class PotentiateOnly(PulseTrains):
     ) -> None:
         super().__init__(slots=slots, recover=recover)
         self.refresh_every, self.refresh_level = refresh_every, refresh_level
+
+    def unpaired(self) -> Self:
+        raise InputError(
+            "potentiate-only lowers a weight by raising a second device, and a resistive network "
+            "has one for each synapse. Use pulse-trains."
+        )
 
     @property
     def sides(self) -> str:

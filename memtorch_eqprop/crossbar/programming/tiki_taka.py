@@ -1,18 +1,23 @@
 """Schemes that gather requests on a fast array, and pass them on to the weights line by line.
 
-Their native form is cpp_ext/cpu/schemes.cpp.
+Their native form is cpp_ext/cpu/programming/schemes.cpp.
 """
 
 import dataclasses
-from functools import partial
+import math
+from collections.abc import Sequence
+from itertools import chain, cycle
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
-from memtorch_eqprop._errors import InputError, check_number
+from memtorch_eqprop._errors import InputError, warn
+from memtorch_eqprop._settings import flag, number, optional
 from memtorch_eqprop.crossbar.array import Crossbar
 from memtorch_eqprop.crossbar.cost import counters
+from memtorch_eqprop.crossbar.layout import Layout
+from memtorch_eqprop.crossbar.programming.base import SearchSpace, registered
 from memtorch_eqprop.crossbar.programming.factory import Programming
 from memtorch_eqprop.crossbar.programming.pace import FEWEST_STEPS, Pace
 from memtorch_eqprop.crossbar.programming.pulse_trains import (
@@ -36,11 +41,7 @@ from memtorch_eqprop.ops.streams import Trait
 _HOLDS_NOTHING = Programming("stochastic", recover=False)
 
 
-def _check_adaptive(name: str, value: Any) -> None:
-    if not isinstance(value, bool | None):
-        raise InputError(f"{name} must be true, false or null, not {value!r}.")
-
-
+@registered("tiki-taka")
 @has_kernel
 class TikiTaka(PulseTrains):
     """Pulse trains go to a fast array A, and from there to the weights (Gokmen and Haensch 2020).
@@ -71,21 +72,22 @@ class TikiTaka(PulseTrains):
             writes of very many terms. With null they are, unless you change a rate or auto_scale.
     """
 
-    kind = 2
+    digital_help = "None, but a second array"
     usual_rates: ClassVar = (3.0, 0.3)  # the defaults of fast_rate and transfer_rate
     values: ClassVar[int] = 0  # held digitally for each synapse
-    checks: ClassVar = dict(PulseTrains.checks) | {
-        "fast_rate": partial(check_number, low=1e-6, high=1e6),
-        "transfer_rate": partial(check_number, low=0, high=1e6),
+    adjustable: ClassVar = {
+        "fast_rate": number(1e-6, 1e6),
+        "transfer_rate": number(0, 1e6),
         "lines": whole_number,
-        "calibration_error": partial(check_number, low=0, high=1),
-        "period": whole_number,
-        "adaptive": _check_adaptive,
+        "auto_scale": flag,
+        "calibration_error": number(0, 1),
+        "adaptive": optional(flag),
     }
     fast: Crossbar
     size: Tensor
     memory: Tensor
     adaptive: bool | None = None
+    _warned = False
     _steps = 1  # that cross the range of one side of a weight's pair
 
     def __init__(
@@ -103,18 +105,14 @@ class TikiTaka(PulseTrains):
         adaptive: bool | None = None,
     ) -> None:
         super().__init__(slots=slots, pair=pair, recover=recover)
-        self.adaptive = adaptive
+        self.adaptive, self.fast_memristor = adaptive, fast_memristor
         self.fast_rate, self.transfer_rate, self.lines = fast_rate, transfer_rate, lines
         self.auto_scale, self.calibration_error = auto_scale, calibration_error
-        self.fast_memristor = None if fast_memristor is None else as_memristor(fast_memristor)
-        model = self.fast_memristor
-        if model and (model.ideal or model.parallel > 1):
-            raise InputError("The fast_memristor must be a real device, with none in parallel.")
 
     def describe(self) -> dict[str, Any]:
         described = super().describe()
-        if "fast_memristor" in described["init_args"] and self.fast_memristor:
-            described["init_args"] |= {"fast_memristor": self.fast_memristor.describe()}
+        if "fast_memristor" in (arguments := described["init_args"]):  # never a file's name
+            arguments["fast_memristor"] = self.fast_memristor and self.fast_memristor.describe()
         return described
 
     def setup(self, crossbar: Crossbar) -> None:
@@ -152,6 +150,10 @@ class TikiTaka(PulseTrains):
             raise InputError(
                 f"The fast array is made already. Assign a new scheme with that {name}."
             )
+        if name == "fast_memristor" and value is not None:
+            value = as_memristor(value)
+            if value.ideal or value.parallel > 1:
+                raise InputError("The fast_memristor must be a real device, with none in parallel.")
         super().__setattr__(name, value)
 
     def _settings(self, crossbar: Crossbar) -> tuple[DeviceModel, Reading]:
@@ -170,11 +172,60 @@ class TikiTaka(PulseTrains):
     @property
     def pace(self) -> Pace:
         """How the pulses are fitted to the devices. Rates that the user chose apply as given."""
-        usual = self.auto_scale and (self.fast_rate, self.transfer_rate) == self.usual_rates
+        return self._pace(fitted=self.adaptive or (self.adaptive is None and self._usual))
+
+    @property
+    def _usual(self) -> bool:
+        return self.auto_scale and (self.fast_rate, self.transfer_rate) == self.usual_rates
+
+    def _pace(self, fitted: bool) -> Pace:
         pace, model = Pace(self.fast_rate, self.transfer_rate), self.fast.memristor
-        if self.adaptive or (self.adaptive is None and usual):
-            return self._rated(pace.fitted(model.steps, self._steps), model)
-        return pace
+        return self._rated(pace.fitted(model.steps, self._steps), model) if fitted else pace
+
+    def _fitting_matters(self, terms: float) -> bool:
+        """Returns whether fitting changes writes of so many terms on these devices."""
+        pace = self._pace(fitted=True)
+        return pace.is_long(terms) or pace._replace(most_terms=0) != self._pace(fitted=False)
+
+    def expect_terms(self, count: int) -> None:
+        """Warns if a changed rate has switched off a fitting that would act on such writes."""
+        unfitted = self.adaptive is None and not self._usual
+        if unfitted and not self._warned and self._fitting_matters(count):
+            self._warned = True
+            warn(
+                f"{type(self).__name__} fits its pulses to these devices and writes only at its "
+                "default rates, so even a small change of a rate can change the result a lot. Set "
+                "adaptive to true to keep the fitting, or to false to do without it."
+            )
+
+    def search_space(self, crossbars: Sequence[Layout]) -> SearchSpace:
+        fast, transfer = self.fast_rate, self.transfer_rate
+        ranges: dict[str, Any] = {"fast_rate": (fast / 3, fast * 2)}
+        if transfer:
+            ranges["transfer_rate"] = transfer / 10, transfer * 4
+        # Other rates would switch off the fitting that the usual ones have.
+        terms = math.inf if any(crossbar.g_pos.dim() > 2 for crossbar in crossbars) else 1
+        kept = {}
+        if self.adaptive is None and self._usual and self._fitting_matters(terms):
+            kept["adaptive"], ranges["adaptive"] = True, [True]
+        # The fast array forgets sooner on some devices than on others.
+        factors = chain([1, 1], cycle([3, 1 / 5, 1]))
+        return ranges, (kept | {"fast_rate": fast, "transfer_rate": f * transfer} for f in factors)
+
+    def steps_served(self, steps: float) -> float:
+        return steps * self.transfer_rate / self.usual_rates[1]
+
+    def why_silent(self, step: str, remedy: str) -> str:
+        fast, transfer = self.usual_rates
+        if self.fast.pulses.any():
+            if self.transfer_rate < transfer / 10:
+                remedy = f"Raise the scheme's transfer_rate towards {transfer:g}"
+            cause = f"only the fast array is pulsed, and what it passes on stays below {step}"
+            return f"{cause}. {remedy}."
+        if self.fast_rate < fast / 10:
+            remedy = f"Raise the scheme's fast_rate towards {fast:g}"
+            return f"not even the fast array is pulsed. {remedy}."
+        return super().why_silent(step, remedy)
 
     def _rated(self, pace: Pace, model: DeviceModel) -> Pace:
         """Sends fewer pulses to a fast device so coarse that one request would fill it."""
@@ -259,11 +310,13 @@ class TikiTaka(PulseTrains):
         return super().features()
 
     def state(self) -> SchemeState:
+        self.expect_terms(1)
         tensors = (self.size, self.memory) if self.values else (self.size,)
-        settings = super().state().settings._replace(**self.pace._asdict())
+        settings = super().state().settings._replace(**self.pace._asdict(), filters=self.values > 0)
         return SchemeState(settings, tensors, self.fast.state())
 
 
+@registered("tiki-taka-v2")
 @has_kernel
 class TikiTakaV2(TikiTaka):
     """Tiki-Taka with a digital filter H between the arrays (Gokmen 2021).
@@ -273,7 +326,7 @@ class TikiTakaV2(TikiTaka):
     before it reaches the weights. `TikiTaka` describes the arguments.
     """
 
-    kind, values = 3, 1
+    digital_help, unaided, values = "A filter, and a second array", False, 1
 
     def steps(self, held: Tensor, factor: float, columns: Tensor, visits: Tensor) -> Tensor:
         filtered = self.memory[0].view(held.shape[1], -1).T
@@ -284,6 +337,7 @@ class TikiTakaV2(TikiTaka):
         return steps
 
 
+@registered("agad")
 @has_kernel
 class Agad(TikiTakaV2):
     """Tiki-Taka v2 for a fast array that is not calibrated (Rasch et al. 2024).
@@ -306,7 +360,8 @@ class Agad(TikiTakaV2):
             writes of very many terms. With null they are, unless you change a rate or auto_scale.
     """
 
-    kind, values = 4, 3
+    digital_help, values = "A filter and a reference, and a second array", 3
+    adjustable: ClassVar = {"period": whole_number}
     usual_rates = (3.0, 1.0)
 
     def __init__(

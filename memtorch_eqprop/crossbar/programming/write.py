@@ -1,8 +1,12 @@
-"""One write to a crossbar: what an update scheme sends its pulses through."""
+"""One write to a crossbar: what an update scheme sends its pulses through.
+
+Whatever the scheme, a kernel moves a built-in device.
+"""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
+from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,26 +14,36 @@ from torch import Tensor
 from memtorch_eqprop._errors import InputError
 from memtorch_eqprop.crossbar import bank
 from memtorch_eqprop.crossbar.cost import counters
+from memtorch_eqprop.crossbar.layout import Layout
 from memtorch_eqprop.crossbar.programming.half_select import HalfPulses
+from memtorch_eqprop.crossbar.programming.records import native_state, pulse_settings
 from memtorch_eqprop.devices.model import DeviceModel, Devices
-from memtorch_eqprop.ops import streams
+from memtorch_eqprop.ops import crossbar as native
+from memtorch_eqprop.ops import features, streams
+from memtorch_eqprop.ops.kernels import Kernel, has_kernel, named
 from memtorch_eqprop.ops.precision import float64_home
 from memtorch_eqprop.ops.random import Draws, fork, random_bits
 from memtorch_eqprop.ops.settings import Count
 
-if TYPE_CHECKING:
-    from memtorch_eqprop.crossbar.array import Crossbar
+NOT_FINITE = (
+    "The requested weights hold NaN or infinity, so no pulse was sent. "
+    "Check the inputs, or lower the learning rate."
+)
+TRAINS = Kernel("pulses", features.DEVICE | features.ANY_READS | {features.TRAINS, features.GROUPS})
+_PULSES = Kernel("pulses", TRAINS.supports | {features.MASK, features.SYMMETRY})
+_DEVICES = Kernel("devices", _PULSES.supports | named("memristor", "parallel half_select"))
 
 
+@has_kernel
 class Write:
-    """The crossbar as a scheme sees it during one write.
+    """Sends pulses to the devices of one crossbar during one write, and counts them.
 
     Attributes:
         crossbar: For its `weight()`, its conductances and its `memristor`.
         step: What one pulse on one nominal device changes a weight by.
     """
 
-    def __init__(self, crossbar: "Crossbar") -> None:
+    def __init__(self, crossbar: Any) -> None:
         self.crossbar, model = crossbar, crossbar.memristor
         self.key = fork(int(crossbar.seed), int(crossbar.writes) + 1)
         self.siemens = (model.g_max - model.g_min) / model.steps  # of one such pulse
@@ -37,6 +51,11 @@ class Write:
         self._bursts = 0
         self._halved = model.half_selected()
         self.halves = self._halved and HalfPulses(crossbar.g_pos, crossbar.groups)
+
+    def runs_on(self, kernel: Kernel, *tensors: Tensor) -> bool:
+        """Returns whether this kernel may send its pulses."""
+        parts = self, self.crossbar, self.crossbar.memristor
+        return self.crossbar.takes_pulses and kernel.serves(parts, self.crossbar.g_pos, *tensors)
 
     @property
     def random(self) -> Draws:
@@ -52,9 +71,13 @@ class Write:
         a negative one reset pulses. A weight rises with its positive device, and falls with the
         other.
         """
-        crossbar = self.crossbar
-        sides = (torch.as_tensor(count).to(crossbar.g_pos) for count in (positive, negative))
-        counts = torch.stack([side * crossbar.present() for side in sides]).flatten(1)
+        crossbar, burst = self.crossbar, self._bursts
+        self._bursts += 1
+        sides = [self._counts(positive), self._counts(negative)]
+        if self.runs_on(_PULSES) and native.send_pulses(native_state(crossbar), sides, burst):
+            return
+        none = torch.zeros_like(crossbar.g_pos)
+        counts = torch.stack([none if side is None else side for side in sides]).flatten(1)
         whole = crossbar.memristor.levels is None or counts.equal(counts.round())
         if not (whole and counts.abs().max() < 2**24):
             raise InputError(
@@ -64,8 +87,17 @@ class Write:
         index = counts.any(0).nonzero().flatten()
         if len(index):
             with self.pairs(index) as pairs:
-                pairs.pulse(counts[:, index].to(pairs.g.device).double(), self._bursts)
-        self._bursts += 1
+                pairs.pulse(counts[:, index].to(pairs.g.device).double(), burst)
+
+    def _counts(self, count: Tensor | float) -> Tensor | None:
+        """Returns a count for each device of one side, or None for a plain 0."""
+        if isinstance(count, int) and not count:
+            return None
+        crossbar = self.crossbar
+        counts = torch.as_tensor(count).to(crossbar.g_pos)
+        if crossbar.mask is not None or crossbar.symmetric:
+            counts = counts * crossbar.present()
+        return counts.expand_as(crossbar.g_pos).contiguous()
 
     @contextmanager
     def pairs(self, index: Tensor, by_row: bool = True, reading: bool = False) -> Iterator["Pairs"]:
@@ -99,7 +131,7 @@ class Write:
             pairs.put_back()
 
 
-def count_row_cycles(crossbar: "Crossbar", cycles: Tensor, reading: bool) -> None:
+def count_row_cycles(crossbar: Layout, cycles: Tensor, reading: bool) -> None:
     counters.add(crossbar, Count.ROW_CYCLES, cycles)
     counters.add(crossbar, Count.ROW_READS, cycles * reading)
 
@@ -118,13 +150,20 @@ class Pairs:
         self.write, self.index, self._by_row = write, index.to(home), by_row
         self._model = model = model or crossbar.memristor
         # The members are the single devices, of which a side has one unless some are in parallel.
-        self._places = bank.places(index, crossbar.g_pos.numel(), model.parallel)
+        self._places = crossbar.places(index)
         g, pulses = crossbar.members()
         self._g = torch.stack([side.take(self._places) for side in g]).to(home).double()
         self._before = pulses.flatten(1)[:, self._places].to(home).double()
         self._sent = torch.zeros_like(self._g)
-        self._members = crossbar.member_devices(self._places, model)
-        self.devices: Devices = bank.as_one(self._members, model.parallel)
+        self._natively = write.runs_on(_DEVICES)
+
+    @cached_property
+    def _members(self) -> Devices:
+        return self.write.crossbar.member_devices(self._places, self._model)
+
+    @cached_property
+    def devices(self) -> Devices:
+        return bank.as_one(self._members, self._model.parallel)
 
     @property
     def g(self) -> Tensor:
@@ -150,7 +189,14 @@ class Pairs:
 
     def move(self, count: Tensor, burst: int) -> None:
         """Runs the device model on each member."""
-        model, devices, places = self._model, self._members, self._places.to(count.device)
+        model, places, crossbar = self._model, self._places.to(count.device), self.write.crossbar
+        if self._natively and count.shape == self._g.shape and count.isfinite().all():
+            given = self._g, self._before + self._sent, count.double(), places
+            settings = pulse_settings(model, None, crossbar.gain, crossbar.paired)
+            seed, writes = int(crossbar.seed), int(crossbar.writes)
+            self._g = native.move_devices(given, burst, settings, seed, writes)
+            return
+        devices = self._members
         if model.endurance:
             left = (devices.life - self._before - self._sent).relu()
             count = count.clamp(-left, left)

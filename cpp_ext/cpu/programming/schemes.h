@@ -1,18 +1,20 @@
 // The update schemes that take outer products. crossbar/programming defines them.
 #pragma once
 
-#include "cpu/trains.h"
+#include "cpu/programming/trains.h"
 
 namespace memtorch {
 
-constexpr double kTrains = 0, kPotentiateOnly = 1, kTikiTaka = 2, kTikiTakaV2 = 3, kAgad = 4;
-
-// Field for field the SchemeSettings of ops/settings.py, which explains them.
+// Pulse trains, and the stages that a scheme adds to them.
 struct SchemeSettings {
-  double kind, slots, sides;
-  double refresh_every, refresh_level;
-  double fast_rate, transfer_rate, lines, auto_scale, period;
-  double fast_burst, burst, most_steps, most_terms;
+  MEMTORCH_FIELDS(SchemeSettings, slots, sides, refresh_every, refresh_level, fast_rate,
+                  transfer_rate, lines, auto_scale, filters, period, fast_burst, burst, most_steps,
+                  most_terms);
+
+  bool refreshes() const { return refresh_every >= 1; }
+  bool transfers() const { return lines >= 1; }
+  bool chops() const { return period >= 1; }
+  int values() const { return chops() ? 3 : filters != 0; }  // held digitally for each synapse
 };
 
 struct Scheme {

@@ -1,4 +1,4 @@
-#include "cpu/schemes.h"
+#include "cpu/programming/schemes.h"
 
 namespace memtorch {
 namespace {
@@ -40,7 +40,7 @@ void refresh(const Crossbar& c, const Write& w, double level, int first_burst, H
 }
 
 float chopper(const SchemeSettings& s, int64_t visits) {
-  return s.kind == kAgad && visits / int64_t(s.period) % 2 ? -1 : 1;
+  return s.chops() && visits / int64_t(s.period) % 2 ? -1 : 1;
 }
 
 // Reads the next lines of the fast array. Fills `wanted` with the steps for the weights' same
@@ -51,20 +51,20 @@ void read_lines(const Scheme& scheme, int64_t first, int64_t lines, float factor
   const int64_t columns = fast.columns();
   const float blend = smaller(5 / s.period, 1);
   float *filter = scheme.memory, *mean = filter, *reference = filter;
-  if (s.kind == kAgad) mean += fast.pairs, reference += 2 * fast.pairs;
+  if (s.chops()) mean += fast.pairs, reference += 2 * fast.pairs;
   const auto body = [&](int64_t begin, int64_t end) {
     for (int64_t row = begin; row < end; ++row) {
       int64_t column = first % columns, visits = first / columns;
       for (int64_t line = 0; line < lines; ++line) {
         const int64_t at = row * columns + column;
         float held = fast.read(at);
-        if (s.kind == kAgad) {
+        if (s.chops()) {
           mean[at] += blend * (held - mean[at]);
           held = chopper(s, visits) * (held - reference[at]);
           if ((visits + 1) % int64_t(s.period) == 0) reference[at] = mean[at];
         }
         float steps = factor * held;
-        if (s.kind != kTikiTaka) {
+        if (s.filters) {
           filter[at] += steps;
           steps = clip(std::trunc(filter[at]), -s.most_steps, s.most_steps);
           if (steps != 0) filter[at] = 0;
@@ -87,9 +87,9 @@ bool Scheme::write(const Products& products, Held* weights) {
   const Sides sides = static_cast<Sides>(s.sides);
   const double step =
       array.settings.gain * own.device_step * (sides == Sides::kBoth ? 2 : 1) * s.burst;
-  if (s.kind < kTikiTaka) {
+  if (!s.transfers()) {
     send_trains(array, own, products, step, s.slots, sides, s.burst, weights);
-    if (s.kind == kPotentiateOnly && array.writes % uint64_t(s.refresh_every) == 0) {
+    if (s.refreshes() && array.writes % uint64_t(s.refresh_every) == 0) {
       refresh(array, own, s.refresh_level, products.terms, weights);
     }
     return true;
@@ -101,7 +101,7 @@ bool Scheme::write(const Products& products, Held* weights) {
   const int64_t first = fast.writes * lines;
   thread_local std::vector<float> chopped, wanted, chosen;
   Products sent = products;
-  if (s.kind == kAgad) {
+  if (s.chops()) {
     chopped.resize(products.terms * columns);
     const float read = chopper(s, first / columns + 1), unread = chopper(s, first / columns);
     for (int64_t t = 0, edge = first % columns; t < products.terms; ++t) {
@@ -124,7 +124,7 @@ bool Scheme::write(const Products& products, Held* weights) {
     chosen[line * columns + (first + line) % columns] = 1;
   send_trains(array, own, {wanted.data(), chosen.data(), lines, 1}, 1, s.slots, sides, s.burst,
               weights);
-  const int64_t values = s.kind == kAgad ? 3 : s.kind == kTikiTakaV2;
+  const int64_t values = s.values();
   fast.tally[kColumnReads] += lines;
   array.tally[kOperations] += values * lines * array.rows;
   array.tally[kAccesses] += values * lines * array.rows;

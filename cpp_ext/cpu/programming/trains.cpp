@@ -1,4 +1,4 @@
-#include "cpu/trains.h"
+#include "cpu/programming/trains.h"
 
 #include <span>
 

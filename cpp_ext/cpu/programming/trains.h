@@ -1,7 +1,7 @@
 // Outer products sent as coinciding pulse trains. pulse_trains.py defines them.
 #pragma once
 
-#include "cpu/crossbar.h"
+#include "cpu/programming/crossbar.h"
 
 namespace memtorch {
 

@@ -1,4 +1,4 @@
-#include "cpu/crossbar.h"
+#include "cpu/programming/crossbar.h"
 
 #include <atomic>
 #include <cfloat>
@@ -110,6 +110,50 @@ int64_t follow(const Crossbar& c, float* weight, float* baseline) {
   });
   cycles.finish();
   return finite ? 1 : -1;
+}
+
+bool send_pulses(const Crossbar& c, const float* const counts[2], uint64_t burst) {
+  constexpr int64_t kRun = 16;  // most runs of pairs get no pulse, which is quick to see
+  const float *first = counts[0] ? counts[0] : counts[1], *second = counts[1] ? counts[1] : first;
+  const auto count = [&](int side, int64_t index) {
+    return counts[side] ? counts[side][index] : 0;
+  };
+  std::vector<uint32_t> pulsed;
+  for (int64_t run = 0; first && run < c.pairs; run += kRun) {
+    int busy = run + kRun > c.pairs;
+    if (!busy) {
+      for (int64_t i = run; i < run + kRun; ++i) busy |= (first[i] != 0) | (second[i] != 0);
+    }
+    for (int64_t i = run; busy && i < std::min(run + kRun, c.pairs); ++i) {
+      if (first[i] == 0 && second[i] == 0) continue;
+      for (const float n : {first[i], second[i]}) {
+        if (!(std::abs(n) < 1 << 24) || (c.settings.whole_pulses && n != int32_t(n))) return false;
+      }
+      if (c.settings.single && count(1, i) != 0) return false;
+      pulsed.push_back(i);
+    }
+  }
+  const Write w = begin_write(c.settings, c.seed, c.writes);
+  RowCycles cycles(c);
+  for_each_chunk(pulsed.size(), [&](int64_t begin, int64_t size) {
+    for (int64_t n = begin; n < begin + size; ++n) {
+      const uint32_t index = pulsed[n];
+      const int32_t before = c.pulses_of(index);
+      for (const int side : {0, 1}) {
+        const float pulses = count(side, index);
+        if (pulses == 0) continue;
+        float& g = (side ? c.g_neg : c.g_pos)[index];
+        int32_t& had = c.pulses[side * c.pairs + index];
+        const uint32_t device = 2 * index + side;
+        g = pulse_device(w, draw_device(c.settings, w.traits, device), device, g, had, pulses,
+                         burst);
+        had += std::ceil(std::abs(pulses));
+      }
+      cycles.note_pair(index, c.pulses_of(index) - before);
+    }
+  });
+  cycles.finish();
+  return true;
 }
 
 bool read(const float* g_pos, const float* g_neg, int64_t pairs, float gain, const float* parameter,

@@ -4,8 +4,8 @@
 #include <vector>
 
 #include "common/crossbar.h"
-#include "cpu/cycles.h"
 #include "cpu/held.h"
+#include "cpu/programming/cycles.h"
 
 namespace memtorch {
 
@@ -26,6 +26,10 @@ void program_pairs(const Crossbar& crossbar, const Write& write, const uint32_t*
 // Requests weight - baseline, and then sets both to what the devices hold. Returns the number of
 // writes: 0 if they were equal, and -1 if the request was not finite, of which nothing is sent.
 int64_t follow(const Crossbar& crossbar, float* weight, float* baseline);
+
+// `Write.pulse`: sends a count of pulses to each device of the sides that are not null. Returns
+// false, and sends nothing, if one cannot be sent.
+bool send_pulses(const Crossbar& crossbar, const float* const counts[2], uint64_t burst);
 
 // Fills `weight` with what the devices hold. Returns whether `parameter` has exactly those values.
 bool read(const float* g_pos, const float* g_neg, int64_t pairs, float gain, const float* parameter,
