@@ -1,6 +1,8 @@
-"""The crossbar: one pair of conductances for each weight."""
+"""The crossbar: one pair of conductances for each weight.
 
-import copy
+It is a facade over a layout of devices, a read path, an update scheme and counters.
+"""
+
 import dataclasses
 import math
 from typing import Any
@@ -15,8 +17,7 @@ from memtorch_eqprop.crossbar.gradient_products import Ledger, refusal
 from memtorch_eqprop.crossbar.layout import Layout
 from memtorch_eqprop.crossbar.programming import requests
 from memtorch_eqprop.crossbar.programming.base import UpdateScheme
-from memtorch_eqprop.crossbar.programming.controller import Controller
-from memtorch_eqprop.crossbar.programming.factory import Programming, as_programming, pulse_settings
+from memtorch_eqprop.crossbar.programming.factory import Programming, as_programming, pairwise
 from memtorch_eqprop.crossbar.reading.path import ReadPath
 from memtorch_eqprop.crossbar.reading.settings import Reading, as_reading
 from memtorch_eqprop.devices.model import DeviceModel
@@ -29,11 +30,10 @@ from memtorch_eqprop.ops.random import new_seed
 from memtorch_eqprop.ops.reading import refuse_if_averaged
 from memtorch_eqprop.ops.settings import Count, CrossbarState, Matrix, Products
 from memtorch_eqprop.ops.torch_internals import transforming
-from memtorch_eqprop.ops.waiting import advance, if_true, known, postponing
+from memtorch_eqprop.ops.waiting import advance, if_true, postponing
 
 SETTINGS = ("memristor", "programming", "reading", "max_weight")
 LEAST_RANGE = 1e-12  # the smallest max_weight
-_USUAL = Programming()
 _READ = Kernel(
     "reading", frozenset({features.TRAINS, features.MASK, features.SYMMETRY, features.GROUPS})
 )
@@ -76,7 +76,7 @@ class Crossbar(Layout):
         self.read_path, self.ledger = ReadPath(), Ledger()
         self._configure(memristor, programming, reading, max_weight)
         self._make_bank()
-        self._adopt(self.programming)
+        self._adopt_scheme()
         if weight.is_meta:
             self.scheme.setup(self)
         self.renew(weight)
@@ -97,13 +97,10 @@ class Crossbar(Layout):
         super().__setstate__(state)
         self.read_path.arrange(self.memristor, self.reading)
 
-    def _adopt(self, programming: Programming | UpdateScheme) -> None:
+    def _adopt_scheme(self) -> None:
         """Gives the crossbar its own copy of the scheme. The caller must then set that up."""
-        if isinstance(programming, Programming):
-            self.add_module("scheme", Controller(programming))
-        else:
-            self.add_module("scheme", copy.deepcopy(programming))
-            vars(self)["programming"] = self.scheme
+        self.add_module("scheme", self.programming.new_scheme())
+        vars(self)["programming"] = self.scheme.as_given()
 
     def __setattr__(self, name: str, value: Any) -> None:
         """A setting that is assigned later is checked like one that was given at the start."""
@@ -116,14 +113,12 @@ class Crossbar(Layout):
         if name in ("memristor", "reading"):
             self.scheme.adapt(self)
         if name == "programming":
-            if any(
-                part.pulses.any() for part in self.scheme.modules() if isinstance(part, Crossbar)
-            ):
+            if any(a.pulses.any() for a in self.scheme.modules() if isinstance(a, Layout)):
                 warn(
                     "The old scheme's own array is gone, and usage no longer counts its cost.",
                     stacklevel=2,
                 )
-            self._adopt(self.programming)
+            self._adopt_scheme()
             self.scheme.setup(self)
         elif not serialization.holds_alike(self.memristor, before["memristor"]):
             warn(
@@ -217,7 +212,7 @@ class Crossbar(Layout):
     def matrix(self, weight: Tensor | None = None) -> Matrix:
         """Starts a read, and returns the matrix to use in `x @ matrix` or `x @ matrix.T`.
 
-        Those products include any converters and read noise. `weight` defaults to `sensed()`. Pass
+        Those products go through the stages of the read path. `weight` defaults to `sensed()`. Pass
         it to use a copy that has a gradient attached.
         """
         weight = self.sensed() if weight is None else weight
@@ -265,13 +260,8 @@ class Crossbar(Layout):
         """Requests any change in `weight` since `show`, then sets it to what the devices hold."""
         baseline = self.baseline
         plain = self.mask is None and not self.symmetric and not self.takes_products
-        parts = self, self.memristor, self.scheme
-        if (
-            plain
-            and weight.is_contiguous()
-            and weight.is_cpu
-            and _FOLLOW.serves(parts, weight, baseline)
-        ):
+        plain = plain and weight.is_contiguous() and weight.is_cpu
+        if plain and _FOLLOW.serves((self, self.memristor, self.scheme), weight, baseline):
             writes = native.follow(self.state(), weight, baseline)
             if writes < 0:
                 requests.refuse_not_finite()
@@ -299,11 +289,10 @@ class Crossbar(Layout):
             self.writes.add_(self.takes_pulses)  # so that each write has its own errors
             placement.place(self, weight)
             return
-        own = self.programming if isinstance(self.programming, Programming) else _USUAL
-        verifying = dataclasses.replace(own, policy="verify")
+        verifying = dataclasses.replace(pairwise(self.programming), policy="verify")
         before = self._served(self.weight())
         self.remainder.zero_()
-        self._write(Controller(verifying), weight - before)
+        self._write(verifying.new_scheme(), weight - before)
         self.remainder.zero_()
         wanted = weight.clamp(-self.max_weight, self.max_weight)
         reach = (verifying.tolerance + 1) * 2 * self.max_weight / self.memristor.steps
@@ -324,7 +313,7 @@ class Crossbar(Layout):
         """
         kept = {name: getattr(self, name) for name in SETTINGS}
         self._configure(**kept | settings)
-        self._adopt(self.programming)
+        self._adopt_scheme()
         self.begin(new_seed())
         self.start_over(self.carried_over(weight, kept["max_weight"]))
 
@@ -341,13 +330,7 @@ class Crossbar(Layout):
     def state(self, programming: Programming | None = None) -> CrossbarState:
         """Returns the tensors and settings that the native kernels need, for the built-in device
         and schemes. Whoever writes through them then calls `wrote`."""
-        refuse_if_averaged(self.seed)
-        chosen: Any = programming or self.programming
-        scheme = chosen.state() if self.takes_products and programming is None else None
-        chosen = chosen if isinstance(chosen, Programming) else _USUAL
-        settings = pulse_settings(self.memristor, chosen, self.gain, self.paired)
-        tensors = self.g_pos, self.g_neg, self.remainder, self.pulses, self.tally
-        return CrossbarState(*tensors, settings, known(self.seed), known(self.writes), scheme)
+        return requests.state_of(self, programming)
 
     def _checked(self, values: Tensor) -> Tensor:
         if values.shape != self.g_pos.shape:
@@ -378,8 +361,7 @@ class Crossbar(Layout):
     def get_extra_state(self) -> Tensor:
         """Returns the device, weight range and tally that go with the conductances, as bytes."""
         refuse_if_averaged(self.seed)
-        ranges = self.read_path.calibrated if any(self.read_path.calibrated) else None
-        return serialization.encode(self, ranges)
+        return serialization.encode(self, self.read_path.calibrated)
 
     def set_extra_state(self, state: Any) -> None:
         """Loads what `get_extra_state` returned. Weights from another device are written anew."""

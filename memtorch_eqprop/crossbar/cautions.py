@@ -5,7 +5,6 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from memtorch_eqprop._classes import is_built_in
 from memtorch_eqprop._errors import NoEffectWarning, warn
 from memtorch_eqprop.crossbar.programming.base import UpdateScheme
 from memtorch_eqprop.crossbar.programming.factory import Programming
@@ -15,7 +14,7 @@ from memtorch_eqprop.devices import DeviceModel, Memristor
 
 def report_idle_settings(m: DeviceModel, p: Programming | UpdateScheme, r: Reading) -> None:
     """Warns of each setting that the others leave without effect."""
-    for warning in (*_idle_in_reads(m, r), *_idle_in_device(m), *_idle_in_programming(m, p)):
+    for warning in (*_idle_in_reads(m, r), *_idle_in_device(m), *p.idle_settings(m)):
         warn(warning)
 
 
@@ -43,6 +42,9 @@ def _idle_in_reads(m: DeviceModel, r: Reading) -> Iterator[NoEffectWarning]:
 def _idle_in_device(m: DeviceModel) -> Iterator[NoEffectWarning]:
     if m.endurance_spread and not m.endurance:
         yield _idle("memristor.endurance_spread", " without an endurance. Set that.")
+    if m.ideal and type(m) is not Memristor:
+        text = "has no effect, since an ideal device takes no pulses. Use a real one."
+        yield NoEffectWarning(f"{type(m).__name__} {text}", "memristor")
     if not isinstance(m, Memristor) or m.ideal:
         return
     if m.overdrive_exponent != 1 and not (m.set_overdrive or m.reset_overdrive):
@@ -65,26 +67,6 @@ def _idle_in_device(m: DeviceModel) -> Iterator[NoEffectWarning]:
                 f"{m.set_threshold:g} V and its reset_threshold {m.reset_threshold:g} V. Change "
                 "that voltage, or the thresholds.",
                 f"memristor.{name}",
-            )
-
-
-def _idle_in_programming(m: DeviceModel, p: Programming | UpdateScheme) -> Iterator[str]:
-    usual = isinstance(p, Programming) or is_built_in(type(p))
-    if m.ideal and not (usual and type(m) is Memristor):
-        name = type(m if usual else p).__name__
-        yield f"{name} has no effect, since an ideal device takes no pulses. Use a real one."
-    if not isinstance(p, Programming):
-        return
-    if type(p) is not Programming:
-        yield (
-            f"{type(p).__name__} acts as the {p.policy} policy, since a Programming only holds "
-            "settings. To choose the pulses yourself, subclass UpdateScheme."
-        )
-    for name in ("threshold", "by_sign") if p.policy != "threshold" else ():
-        if getattr(p, name) != getattr(Programming, name):
-            yield (
-                f"The programming's {name} has no effect under the {p.policy} policy. Leave it "
-                "out, or use the threshold policy."
             )
 
 

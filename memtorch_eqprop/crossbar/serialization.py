@@ -54,7 +54,7 @@ def encode(crossbar: Layout, ranges: Any) -> Tensor:
     description["max_weight"] = crossbar.max_weight
     counts = [0] * len(tally) if tally.is_meta else tally.tolist()
     description["tally"] = " ".join(f"{count:019d}" for count in counts)
-    description |= {"ranges": ranges} if ranges else {}
+    description |= {"ranges": ranges} if any(ranges) else {}
     description |= {} if crossbar.paired else {"paired": False}
     return torch.tensor(list(json.dumps(description).encode()), dtype=torch.uint8, device="cpu")
 

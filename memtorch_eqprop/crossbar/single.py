@@ -1,7 +1,5 @@
 """A crossbar with one device for each synapse, as a resistive network has."""
 
-import copy
-import dataclasses
 from typing import Any
 
 import torch
@@ -10,9 +8,7 @@ from torch import Tensor
 from memtorch_eqprop._errors import InputError
 from memtorch_eqprop.crossbar import cautions
 from memtorch_eqprop.crossbar.array import Crossbar
-from memtorch_eqprop.crossbar.programming.base import UpdateScheme
-from memtorch_eqprop.crossbar.programming.factory import Programming, as_programming
-from memtorch_eqprop.crossbar.programming.pulse_trains import PotentiateOnly, PulseTrains
+from memtorch_eqprop.crossbar.programming.factory import as_programming
 from memtorch_eqprop.crossbar.reading.noise import read_variance
 from memtorch_eqprop.crossbar.reading.settings import Reading, as_reading
 from memtorch_eqprop.devices import DeviceModel
@@ -55,7 +51,7 @@ class SingleCrossbar(Crossbar):
                     "A resistive network is one circuit, whose arrays have no inputs or outputs "
                     f"for {type(stage).__name__} to act on. Use a stage on the conductances."
                 )
-        super()._configure(memristor, _for_one_device(as_programming(programming)), reading, 1.0)
+        super()._configure(memristor, as_programming(programming).unpaired(), reading, 1.0)
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "max_weight":
@@ -94,23 +90,3 @@ class SingleCrossbar(Crossbar):
         high = torch.inf if self.memristor.ideal else high
         cautions.report_out_of_range(weight, low, high)
         return weight.clamp(min=low)
-
-
-def _for_one_device(programming: Programming | UpdateScheme) -> Programming | UpdateScheme:
-    """Returns the programming without the settings that choose between the devices of a pair."""
-    if isinstance(programming, PotentiateOnly):
-        raise InputError(
-            "potentiate-only lowers a weight by raising a second device, and a resistive network "
-            "has one for each synapse. Use pulse-trains."
-        )
-    if getattr(programming, "pair", None) == "both":
-        raise InputError(
-            "A resistive network has one device for each synapse, so programming.pair cannot be "
-            "both. Leave it out."
-        )
-    if isinstance(programming, Programming):
-        return dataclasses.replace(programming, recover=False)
-    if isinstance(programming, PulseTrains):
-        programming = copy.deepcopy(programming)
-        programming.pair = "positive"
-    return programming

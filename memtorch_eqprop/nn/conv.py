@@ -8,12 +8,12 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from memtorch_eqprop._errors import check_number
+from memtorch_eqprop._settings import anything
 from memtorch_eqprop.crossbar import Crossbar, Programming, Reading, UpdateScheme
 from memtorch_eqprop.crossbar.reading.operands import OperandError
 from memtorch_eqprop.devices import DeviceModel
 from memtorch_eqprop.nn.module import HEADROOM, MemristiveLayer, usual_max_weight
 from memtorch_eqprop.nn.products import margins_of, of_convolution, patches_of
-from memtorch_eqprop.nn.settings import anything
 from memtorch_eqprop.ops.kernels import has_kernel
 from memtorch_eqprop.ops.settings import Products
 
@@ -25,7 +25,7 @@ _LIVE = ("stride", "padding", "dilation", "padding_mode")  # models change these
 class _MemristiveConv(MemristiveLayer):
     digital: ClassVar[type[nn.Conv1d | nn.Conv2d | nn.Conv3d]]
     convolve: ClassVar[Callable[..., Tensor]]
-    adjustable: ClassVar = MemristiveLayer.adjustable | dict.fromkeys(_LIVE, anything)
+    adjustable: ClassVar = dict.fromkeys(_LIVE, anything)
 
     in_channels: int
     out_channels: int

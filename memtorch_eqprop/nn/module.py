@@ -3,14 +3,14 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
-from functools import partial
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
-from memtorch_eqprop._errors import InputError, check_number
+from memtorch_eqprop._errors import InputError
+from memtorch_eqprop._settings import number
 from memtorch_eqprop.crossbar import Crossbar
 from memtorch_eqprop.crossbar.cost import counters
 from memtorch_eqprop.nn.checkpoint_replay import replayable
@@ -173,9 +173,7 @@ class MemristiveModule(Configured):
 class MemristiveLayer(MemristiveModule):
     """What the linear and convolutional layers share: a digital bias, and how they start."""
 
-    adjustable: ClassVar[dict[str, Any]] = {
-        "init_scale": partial(check_number, low=0, high=1_000_000)
-    }
+    adjustable: ClassVar = {"init_scale": number(0, 1_000_000)}
     bias: nn.Parameter | None
     init_scale: float
 
