@@ -155,7 +155,7 @@ class Pairs:
         self._g = torch.stack([side.take(self._places) for side in g]).to(home).double()
         self._before = pulses.flatten(1)[:, self._places].to(home).double()
         self._sent = torch.zeros_like(self._g)
-        self._natively = write.runs_on(_DEVICES)
+        self._natively = len(index) > 0 and write.runs_on(_DEVICES)
 
     @cached_property
     def _members(self) -> Devices:
