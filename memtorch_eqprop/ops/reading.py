@@ -133,6 +133,7 @@ def with_gradient_to(parameter: Tensor, weight: Tensor) -> Tensor:
 class _ReadWeight(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, parameter: Tensor, weight: Tensor) -> Tensor:
+        ctx.set_materialize_grads(False)  # a rule may hand its products to the loop instead
         return weight.to(parameter.dtype)
 
     @staticmethod
