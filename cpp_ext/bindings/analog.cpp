@@ -1,5 +1,5 @@
 // The parts of an analog read around its matrix products, which torch works out.
-#include "cpu/analog.h"
+#include "cpu/relaxation/analog.h"
 
 #include "bindings/arguments.h"
 

@@ -1,6 +1,6 @@
-#include "cpu/convolutional.h"
+#include "cpu/relaxation/convolutional.h"
 
-#include "bindings/arguments.h"
+#include "bindings/training.h"
 
 namespace memtorch::bindings {
 
@@ -38,8 +38,7 @@ static ConvProblem problem(const Tensor& input, const Tensors& weights, const Te
     channels = s.outputs;
     p.stages.push_back(s);
   }
-  p.dynamics = unpack<Dynamics>(dynamics, "dynamics");
-  STD_TORCH_CHECK(p.dynamics.sweep, "dynamics must be sweeps");
+  STD_TORCH_CHECK(unpack<Dynamics>(dynamics, "dynamics").sweep, "dynamics must be sweeps");
   return p;
 }
 
@@ -54,31 +53,26 @@ static std::tuple<Tensor, Tensor> relax_convolutional(Tensor input, Tensors weig
     units.push_back(pointer(states[l], {p.samples, p.stages[l].units()}, "a state"));
   }
   if (target) p.target = pointer(*target, {p.samples, p.stages.back().units()}, "target");
-  p.nudge = nudge;
   Tensor steps = empty<int64_t>(input, {p.samples}), residual = empty(input, {p.samples});
-  p.steps = pointer<int64_t>(steps, {p.samples}, "steps");
-  p.residual = pointer(residual, {p.samples}, "residual");
-  memtorch::relax_convolutional(p, units);
+  memtorch::relax_convolutional(p, units, nudge, unpack<Dynamics>(dynamics, "dynamics"),
+                                pointer<int64_t>(steps, {p.samples}, "steps"),
+                                pointer(residual, {p.samples}, "residual"));
   return {steps, residual};
 }
 
 static std::tuple<Tensor, Tensor, Tensor, Tensor> contrast_convolutional(
     Tensor input, Tensors weights, Tensors biases, Shape pools, Shape paddings, Tensor target,
-    double nudge, bool centred, Numbers free, Numbers nudged) {
+    double pulled, double base, Numbers free, Numbers nudged) {
   ConvProblem p = problem(input, weights, biases, pools, paddings, free);
-  const Shape shape{p.samples, p.stages.back().units()};
+  p.target = pointer(target, {p.samples, p.stages.back().units()}, "target");
   int64_t count = 0;
   for (const Stage& stage : p.stages) count += stage.weights() + stage.outputs;
-  Tensor output = empty(input, shape), rises = empty(input, {count});
-  Tensor steps = empty<int64_t>(input, {2, p.samples}), residual = empty(input, {p.samples});
-  p.target = pointer(target, shape, "target");
-  p.nudge = nudge;
-  p.steps = pointer<int64_t>(steps, {2, p.samples}, "steps");
-  p.residual = pointer(residual, {p.samples}, "residual");
-  memtorch::contrast_convolutional(p, centred, unpack<Dynamics>(nudged, "nudged"),
-                                   pointer(output, shape, "output"),
-                                   pointer(rises, {count}, "rises"));
-  return {output, residual, steps, rises};
+  Phases phases;
+  const auto [output, steps, residual] = prepare(phases, target, free, nudged);
+  Tensor falls = empty(input, {count});
+  memtorch::contrast_convolutional(p, phases, {float(pulled), float(base)},
+                                   pointer(falls, {count}, "falls"));
+  return {output, steps, residual, falls};
 }
 
 STABLE_TORCH_LIBRARY_FRAGMENT(memtorch_eqprop, m) {
@@ -88,8 +82,8 @@ STABLE_TORCH_LIBRARY_FRAGMENT(memtorch_eqprop, m) {
       "(Tensor, Tensor)");
   m.def(
       "contrast_convolutional(Tensor input, Tensor[] weights, Tensor[] biases, int[] pools, "
-      "int[] paddings, Tensor target, float nudge, bool centred, float[] free, float[] nudged) -> "
-      "(Tensor, Tensor, Tensor, Tensor)");
+      "int[] paddings, Tensor target, float pulled, float base, float[] free, float[] nudged) "
+      "-> (Tensor, Tensor, Tensor, Tensor)");
 }
 
 STABLE_TORCH_LIBRARY_IMPL(memtorch_eqprop, CPU, m) {

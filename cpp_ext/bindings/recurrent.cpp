@@ -1,5 +1,5 @@
 #include "bindings/shared.h"
-#include "cpu/descent.h"
+#include "cpu/training/descent.h"
 
 namespace memtorch::bindings {
 

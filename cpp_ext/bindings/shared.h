@@ -16,12 +16,14 @@ inline void program(Tensor request, Tensors tensors, Numbers settings, Shape cou
                     pointer(request, shape, "request"));
 }
 
-inline std::tuple<Tensor, Tensor> relax(Tensor drive, Tensors weights, Tensors biases,
-                                        Tensors states, std::optional<Tensor> target, double nudge,
-                                        Numbers dynamics) {
-  const auto guard = go_to(drive);
-  STD_TORCH_CHECK(weights.size() + 1 == states.size() && biases.size() == weights.size(),
-                  "every state but the first needs a weight and a bias");
+// Runs kernel(problem) on a stack of layers, and returns the steps and residuals.
+std::tuple<Tensor, Tensor> relax_stack(const Tensor& drive, const Tensors& weights,
+                                       const Tensors* biases, const Tensors& states,
+                                       const std::optional<Tensor>& target, double nudge,
+                                       auto kernel) {
+  STD_TORCH_CHECK(
+      weights.size() + 1 == states.size() && (!biases || biases->size() == weights.size()),
+      "every state but the first needs a weight and a bias");
   RelaxProblem p{};
   p.samples = matrix_shape(drive, "drive").first;
   for (size_t l = 0; l < states.size(); ++l) {
@@ -29,7 +31,7 @@ inline std::tuple<Tensor, Tensor> relax(Tensor drive, Tensors weights, Tensors b
     p.states.push_back(pointer(states[l], {p.samples, p.sizes[l]}, "a state"));
     if (l == 0) continue;
     p.weights.push_back(pointer(weights[l - 1], {p.sizes[l], p.sizes[l - 1]}, "a weight"));
-    p.biases.push_back(pointer(biases[l - 1], {p.sizes[l]}, "a bias"));
+    if (biases) p.biases.push_back(pointer((*biases)[l - 1], {p.sizes[l]}, "a bias"));
   }
   p.drive = pointer(drive, {p.samples, p.sizes[0]}, "drive");
   if (target) {
@@ -39,8 +41,17 @@ inline std::tuple<Tensor, Tensor> relax(Tensor drive, Tensors weights, Tensors b
   Tensor steps = empty<int64_t>(drive, {p.samples}), residual = empty(drive, {p.samples});
   p.steps = pointer<int64_t>(steps, {p.samples}, "steps");
   p.residual = pointer(residual, {p.samples}, "residual");
-  memtorch::relax(p, unpack<Dynamics>(dynamics, "dynamics"));
+  kernel(p);
   return {steps, residual};
+}
+
+inline std::tuple<Tensor, Tensor> relax(Tensor drive, Tensors weights, Tensors biases,
+                                        Tensors states, std::optional<Tensor> target, double nudge,
+                                        Numbers dynamics) {
+  const auto guard = go_to(drive);
+  return relax_stack(drive, weights, &biases, states, target, nudge, [&](const RelaxProblem& p) {
+    memtorch::relax(p, unpack<Dynamics>(dynamics, "dynamics"));
+  });
 }
 
 inline Form form_of(int64_t form) {

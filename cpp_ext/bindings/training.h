@@ -2,22 +2,38 @@
 #pragma once
 
 #include "bindings/schemes.h"
-#include "cpu/training.h"
+#include "cpu/training/loop.h"
 
 namespace memtorch::bindings {
+
+template <class T>
+Tensor filled(const Tensor& like, const Shape& shape, T*& data, T value) {
+  Tensor result = empty<T>(like, shape);
+  std::fill_n(data = pointer<T>(result, shape, "a result"), result.numel(), value);
+  return result;
+}
+
+// Fills in `p` for outputs like the target, and returns those, the steps and the residuals.
+inline std::tuple<Tensor, Tensor, Tensor> prepare(Phases& p, const Tensor& target,
+                                                  const Numbers& free, const Numbers& nudged) {
+  p.samples = target.size(0);
+  p.free = unpack<Dynamics>(free, "free"), p.nudged = unpack<Dynamics>(nudged, "nudged");
+  return {filled(target, {p.samples, target.size(1)}, p.output, NAN),  // which stay after a failure
+          filled(target, {2, p.samples}, p.steps, int64_t{0}),
+          filled(target, {2, p.samples}, p.residual, 0.0f)};
+}
 
 using Trained = std::tuple<Tensor, Tensor, Tensor, Tensor, Tensor>;
 
 struct TrainingArguments {
   const Tensor &input, &target, &nudges;
   int64_t batch_size;
+  const Numbers &rates, &free, &nudged;
   const Tensors& tensors;
   const Numbers& settings;
   const Shape& counters;
   const Tensors& state;
-  const Numbers &scheme, &rates;
-  bool centred;
-  const Numbers &free, &nudged;
+  const Numbers& scheme;
 };
 
 // Fills in `p`, and runs `kernel`, which returns the layer that failed or -1.
@@ -42,22 +58,10 @@ Trained train(const TrainingArguments& a, Training& p, auto kernel) {
   }
   p.rates = a.rates;
   p.target = pointer(a.target, {p.samples, p.sizes.back()}, "target");
-  p.nudges = pointer(a.nudges, {divide_up(p.samples, p.batch_size)}, "nudges");
-  p.centred = a.centred;
-  p.free = unpack<Dynamics>(a.free, "free");
-  p.nudged = unpack<Dynamics>(a.nudged, "nudged");
-
-  const auto filled = [&]<class T>(const Shape& shape, T*& data, T value) {
-    Tensor result = empty<T>(a.input, shape);
-    std::fill_n(data = pointer<T>(result, shape, "a result"), result.numel(), value);
-    return result;
-  };
-  // The samples after a failure keep these NaNs.
-  Tensor output = filled({p.samples, p.sizes.back()}, p.output, NAN);
-  Tensor residual = filled({p.samples}, p.residual, NAN);
-  Tensor steps = filled({2, p.samples}, p.steps, int64_t{0});
-  Tensor meters = filled({layers}, p.meters, 0.0);
-  return {output, residual, steps, meters, counted(a.input, kernel())};
+  p.nudges = pointer(a.nudges, {divide_up(p.samples, p.batch_size), 2}, "nudges");
+  const auto [output, steps, residual] = prepare(p, a.target, a.free, a.nudged);
+  Tensor meters = filled(a.input, {layers}, p.meters, 0.0);
+  return {output, steps, residual, meters, counted(a.input, kernel())};
 }
 
 }  // namespace memtorch::bindings

@@ -9,13 +9,15 @@
 namespace memtorch {
 
 struct ReadSettings {
-  MEMTORCH_FIELDS(ReadSettings, input_levels, input_range, output_levels, output_range, deviation, heat);
+  MEMTORCH_FIELDS(ReadSettings, input_levels, input_range, output_levels, output_range, deviation,
+                  heat);
 
   Converter input() const { return {float(input_levels), float(input_range)}; }
   Converter output() const { return {float(output_levels), float(output_range)}; }
 };
 
 struct Held {
+  Held(int64_t rows, int64_t columns) : weights(rows, columns, false) {}  // for its owner to fill
   Held(const Crossbar& c, const ReadSettings& reading, bool transposed)
       : weights(c.rows, c.columns(), transposed), scale_(reading.deviation * reading.deviation) {
     if (reading.deviation) variance.emplace(c.rows, c.columns(), transposed);
@@ -52,7 +54,7 @@ struct Held {
   std::optional<Panels> siemens;   // G+ + G-, for the energy of reads
 
  private:
-  float scale_;
+  float scale_ = 0;
 };
 
 }  // namespace memtorch

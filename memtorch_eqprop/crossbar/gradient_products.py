@@ -1,11 +1,14 @@
-"""The outer products behind a weight's gradient, for the schemes that need them."""
+"""The outer products behind a weight's gradient, for the schemes that need them.
+
+A torch optimizer hands back only a matrix, so the backward pass notes its products here.
+"""
 
 import functools
 import math
 
 import numpy as np
 import torch
-from torch import Tensor, distributed
+from torch import Tensor
 
 from memtorch_eqprop._errors import InputError
 from memtorch_eqprop.ops.random import uniform
@@ -53,12 +56,6 @@ class Ledger:
         self._idle += 1
         if self._idle > _MOST_IDLE:
             self.entries = []
-
-    def share(self, weight: float) -> None:
-        """Gives every process the entries of all. This process's are first scaled by `weight`."""
-        parts: list[list[Products]] = [[] for _ in range(distributed.get_world_size())]
-        distributed.all_gather_object(parts, [entry.times(weight) for entry in self.entries])
-        self.entries = [entry for part in parts for entry in part]
 
     def explain(self, request: Tensor, rounding: float) -> Products | None:
         """Returns the entries, scaled to add up to the request, or None if no scale does that.

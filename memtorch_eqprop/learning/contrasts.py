@@ -3,7 +3,6 @@
 Pulse trains need it as outer products. Those are found by watching how an energy uses its weights.
 """
 
-import warnings
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from typing import Any, NamedTuple
@@ -13,9 +12,16 @@ from torch import Tensor
 from torch.nn import functional
 from torch.overrides import TorchFunctionMode
 
-from memtorch_eqprop.learning.rule import Lesson
+from memtorch_eqprop._errors import warn
+from memtorch_eqprop.learning.rule import Gradient, Lesson
 from memtorch_eqprop.networks.base import EnergyNetwork
-from memtorch_eqprop.nn.products import margins_of, of_convolution, of_linear, patches_of
+from memtorch_eqprop.nn.products import (
+    concatenated,
+    margins_of,
+    of_convolution,
+    of_linear,
+    patches_of,
+)
 from memtorch_eqprop.ops.precision import widest_float
 from memtorch_eqprop.ops.settings import Products
 
@@ -31,21 +37,16 @@ def rises(
     pulled: Sequence[Tensor],
     base: Sequence[Tensor],
     scale: float,
-) -> list[Tensor | None]:
+) -> list[Gradient]:
     """Returns the gradients of scale * (E(pulled) - E(base)), summed over the samples, for the
     input and then for each synapse. Those that are not `needed` may be None."""
     own = network.contrasts(lesson.input, pulled, base)
-    if own is None:
+    if own is None or len(own) != len(lesson.synapses):
         return _by_autograd(network, lesson, needed, pulled, base, scale)
-    found: list[Tensor | None] = [None] * len(needed)
+    found: list[Gradient] = [None, *(products.times(scale) for products in own)]
     if needed[0]:
         only_input = [True, *[False] * len(own)]
         found[0] = _by_autograd(network, lesson, only_input, pulled, base, scale)[0]
-    for number, products in enumerate(each.times(scale) for each in own):
-        if needed[number + 1]:
-            found[number + 1] = products.dense()
-            if lesson.notes and (note := lesson.notes[number]):
-                note(products)
     return found
 
 
@@ -56,34 +57,33 @@ def _by_autograd(
     pulled: Sequence[Tensor],
     base: Sequence[Tensor],
     scale: float,
-) -> list[Tensor | None]:
+) -> list[Gradient]:
     given = [lesson.input, *lesson.synapses]
     if network.state_unit != 1:  # the inputs' energy is then so large that its rise would be lost
         wide = widest_float(lesson.input.device)
         given, pulled, base = ([t.to(wide) for t in each] for each in (given, pulled, base))
     leaves = [t.detach().requires_grad_(n) for t, n in zip(given, needed, strict=True)]
     input, *synapses = leaves
-    notes = {w: note for w, note in zip(synapses, lesson.notes, strict=False) if note}
-    with torch.enable_grad(), Watcher(list(notes)) if notes else nullcontext() as watcher:
+    watched = [w for w, note in zip(synapses, lesson.notes, strict=False) if note]
+    with torch.enable_grad(), Watcher(watched) if watched else nullcontext() as watcher:
         rise = network.energy(input, synapses, pulled) - network.energy(input, synapses, base)
         slope = rise.sum() * scale
     uses = [use for use in (watcher.uses if watcher else ()) if use.weight.requires_grad]
     wanted = [*(leaf for leaf in leaves if leaf.requires_grad), *(use.output for use in uses)]
     found = dict(zip(wanted, torch.autograd.grad(slope, wanted, allow_unused=True), strict=True))
-    for weight, note in notes.items():
-        own = [use for use in uses if use.weight is weight and found[use.output] is not None]
-        if own:
-            terms = [use.terms(found[use.output]) for use in own]
-            found[weight] = noted(terms, found[weight], note)
     for number, synapse in enumerate(synapses):
         if synapse.requires_grad and found[synapse] is None:
-            warnings.warn(
+            warn(
                 f"{type(network).__name__}.energy does not use synapses[{number}], which "
-                "therefore cannot learn. Compute with the synapses, and not with the layers.",
-                stacklevel=1,
+                "therefore cannot learn. Compute with the synapses, and not with the layers."
             )
-    originals = zip(leaves, (lesson.input, *lesson.synapses), strict=True)
-    return [torch.zeros_like(t) if found.get(n) is None else found[n].to(t) for n, t in originals]
+    gradients: list[Gradient] = []
+    for leaf, like in zip(leaves, (lesson.input, *lesson.synapses), strict=True):
+        dense = torch.zeros_like(like) if found.get(leaf) is None else found[leaf]
+        own = [use for use in uses if use.weight is leaf and found[use.output] is not None]
+        terms = [use.terms(found[use.output]) for use in own]
+        gradients.append(_in_small_terms(terms, dense) or dense.to(like))
+    return gradients
 
 
 class Use(NamedTuple):
@@ -162,21 +162,16 @@ def contrasted(pulled: Products, base: Products) -> list[Products]:
     return [first] if b.equal(d) else [first, Products((a - minus_c) / 2, b - d, groups)]
 
 
-def noted(terms: Sequence[Products], gradient: Tensor, note: Callable[[Products], None]) -> Tensor:
-    """Passes `note` the differences between a weight's products in the two phases.
+def _in_small_terms(terms: Sequence[Products], gradient: Tensor) -> Products | None:
+    """Returns the gradient as the differences between a weight's products in the two phases.
 
-    `terms` lists the products of one phase, and then those of the other.
-
-    Returns their sum, which has less rounding than autograd's gradient. If the energy also uses
-    the weight in some other way, it returns that gradient, which the ledger will then refuse.
+    `terms` lists the products of one phase, and then those of the other. The result is None if the
+    energy also uses the weight in some other way.
     """
-    half = len(terms) // 2
-    small = [
-        p for twins in zip(terms[:half], terms[half:], strict=False) for p in contrasted(*twins)
-    ]
-    for products in small:
-        note(products)
-    total = sum((products.dense().view_as(gradient) for products in small), 0 * gradient)
+    if not (half := len(terms) // 2):
+        return None
+    twins = zip(terms[:half], terms[half:], strict=False)
+    small = concatenated([products for pair in twins for products in contrasted(*pair)])
     size = sum(float(term.left.norm() * term.right.norm()) for term in terms)
     rounding = 100 * torch.finfo(terms[0].left.dtype).eps * size
-    return total if (total - gradient).norm() <= rounding else gradient
+    return small if (small.dense().view_as(gradient) - gradient).norm() <= rounding else None

@@ -1,28 +1,29 @@
 """Equilibrium propagation (Scellier and Bengio 2017; Zoppo et al. 2020, eqs. 15-19)."""
 
 import dataclasses
-from collections.abc import Sequence
-from functools import partial
-from typing import ClassVar, Literal, get_args
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
-from memtorch_eqprop._errors import InputError, check_choice, check_number
+from memtorch_eqprop._errors import InputError, check_number
+from memtorch_eqprop._settings import number, optional
 from memtorch_eqprop.crossbar.cost import counters
 from memtorch_eqprop.learning.contrasts import rises
-from memtorch_eqprop.learning.rule import Lesson, Rule
+from memtorch_eqprop.learning.estimators import Estimator, EstimatorName, as_estimator, differences
+from memtorch_eqprop.learning.rule import Gradient, Lesson, Rule, dense
 from memtorch_eqprop.learning.training import train
 from memtorch_eqprop.networks import ResistiveNetwork, Solver
 from memtorch_eqprop.networks.base import EnergyNetwork, per_layer
 from memtorch_eqprop.networks.solver import MAX_STEPS
 from memtorch_eqprop.nn.module import MemristiveModule
+from memtorch_eqprop.nn.products import concatenated
 from memtorch_eqprop.ops.arrays import takes_arrays
 from memtorch_eqprop.ops.kernels import has_kernel
 from memtorch_eqprop.ops.random import new_seed, uniform
+from memtorch_eqprop.ops.settings import Products
 from memtorch_eqprop.ops.waiting import advance, known
-
-Estimator = Literal["one-sided", "random-sign", "centred"]
 
 
 @has_kernel
@@ -43,7 +44,8 @@ class EqProp(Rule):
     Args:
         network: What to train.
         estimator: one-sided compares the nudged rest with the free one; random-sign does so with
-            a random sign of the nudge in each batch; centred compares +nudge with -nudge.
+            a random sign of the nudge in each batch; centred compares +nudge with -nudge. An
+            `Estimator` gives nudges of your own.
         nudge: The strength of the pull, which the papers call beta.
         nudged_steps: The steps of a nudged phase, if not as many as the network's solver takes.
 
@@ -52,11 +54,9 @@ class EqProp(Rule):
     """
 
     adjustable: ClassVar = {
-        "estimator": partial(check_choice, choices=get_args(Estimator)),
-        "nudge": partial(check_number, positive=True),
-        "nudged_steps": lambda name, steps: check_number(
-            name, 1 if steps is None else steps, 1, MAX_STEPS, whole=True
-        ),
+        "estimator": lambda _, value: as_estimator(value),
+        "nudge": number(positive=True),
+        "nudged_steps": optional(number(1, MAX_STEPS, whole=True)),
     }
     seed: Tensor
     batches: Tensor
@@ -65,7 +65,7 @@ class EqProp(Rule):
         self,
         network: EnergyNetwork,
         *,
-        estimator: Estimator = "centred",
+        estimator: EstimatorName | Estimator | Mapping[str, Any] = "centred",
         nudge: float = 0.2,
         nudged_steps: int | None = None,
     ) -> None:
@@ -83,11 +83,11 @@ class EqProp(Rule):
         self.seed.copy_(new_seed())
         self.batches.zero_()
 
-    def gradients(self, lesson: Lesson, needed: Sequence[bool]) -> Sequence[Tensor | None]:
+    def estimate(self, lesson: Lesson, needed: Sequence[bool]) -> Sequence[Gradient]:
         """Returns the loss's gradient for the input and for each synapse, found by nudging."""
         network, solver, free = self.network, self._nudged_solver(), lesson.free.states
         input, synapses = lesson.input.detach(), [w.detach() for w in lesson.synapses]
-        nudge = float(self._nudges(1))
+        estimator, nudge = as_estimator(self.estimator), float(self._nudges(1))
         # The target whose squared error has this gradient, if the loss is a mean over the batch.
         target = free[-1] - len(input) * lesson.gradient
 
@@ -96,10 +96,13 @@ class EqProp(Rule):
             network.count(found.steps, learning=True)
             return found.states
 
-        pulled = rest(nudge)
-        base, span = (rest(-nudge), 2 * nudge) if self.estimator == "centred" else (free, nudge)
-        scale = 1 / (len(input) * span * network.energy_unit)
-        return rises(network, lesson, needed, pulled, base, scale)
+        rests = {n: rest(n * nudge) if n else free for n in estimator.nudges}
+        scale = 1 / (len(input) * nudge * network.energy_unit)
+        parts = [
+            rises(network, lesson, needed, rests[a], rests[b], weight * scale)
+            for a, b, weight in differences(estimator)
+        ]
+        return [*map(_added, zip(*parts, strict=True), (input, *synapses))]
 
     @torch.no_grad()
     @takes_arrays
@@ -134,28 +137,56 @@ class EqProp(Rule):
         return done.output, done.residual
 
     def count_requests(self, samples: int) -> None:
+        terms = samples * len(differences(as_estimator(self.estimator)))
         for wiring in self.learning_wiring():
-            counters.count_contrasts(wiring, samples)
+            counters.count_contrasts(wiring, terms)
+
+    def features(self) -> set[str]:
+        """Returns what a kernel must support, beyond a one-sided nudge."""
+        estimator = as_estimator(self.estimator)
+        used = {
+            "rule.estimator": estimator.random_sign or 0 not in estimator.nudges,
+            "rule.nudged_steps": self.nudged_steps,
+            "estimators of more than two nudges": len(estimator.nudges) > 2,
+        }
+        return {name for name, applies in used.items() if applies}
 
     @property
     def has_recurrent_kernel(self) -> bool:
-        return self.estimator == "one-sided" and self.nudged_steps is None
+        return not self.features()
+
+    def plan(self, minibatches: int) -> tuple[Tensor, float, Solver]:
+        nudges = self._nudges(minibatches)
+        pair = sorted(as_estimator(self.estimator).nudges, key=lambda nudge: nudge == 0)
+        return nudges.outer(nudges.new_tensor(pair)), 0, self._nudged_solver()
 
     def _nudges(self, count: int) -> Tensor:
         """Returns the signed nudges of the next `count` batches, and counts those batches."""
         batches = torch.arange(count, device="cpu") + known(self.batches)
         advance(self.batches, count)
         nudges = torch.full((count,), self.nudge, dtype=torch.float64, device="cpu")
-        if self.estimator == "random-sign":
+        if as_estimator(self.estimator).random_sign:
             nudges[uniform(known(self.seed), batches) < 0.5] *= -1
         return nudges
 
     def _nudged_solver(self) -> Solver:
-        solver = self.network.solver
-        pushes = self.estimator != "one-sided" and not isinstance(self.network, ResistiveNetwork)
-        if self.nudge >= 1 and pushes and solver.method == "sweep":
+        solver, estimator = self.network.solver, as_estimator(self.estimator)
+        push = self.nudge * max(abs(n) if estimator.random_sign else -n for n in estimator.nudges)
+        if (
+            push >= 1
+            and solver.method == "sweep"
+            and not isinstance(self.network, ResistiveNetwork)
+        ):
             raise InputError(
-                f"With a nudge of -{self.nudge:g} a sweep finds no minimum. "
-                "Use a nudge below 1, the one-sided estimator or Euler steps."
+                f"With a nudge of -{push:g} a sweep finds no minimum. "
+                f"Use a nudge below {self.nudge / push:g}, the one-sided estimator or Euler steps."
             )
         return dataclasses.replace(solver, steps=self.nudged_steps or solver.steps)
+
+
+def _added(parts: Sequence[Any], like: Tensor) -> Gradient:
+    if len(parts) == 1 or parts[0] is None:
+        return parts[0]
+    if all(isinstance(part, Products) for part in parts):
+        return concatenated(parts)
+    return torch.stack([dense(part, like) for part in parts]).sum(0)

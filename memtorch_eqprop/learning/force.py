@@ -1,6 +1,5 @@
 """Recursive least squares, and FORCE learning with it (Deng et al. 2015, eqs. 4-6)."""
 
-import warnings
 from collections.abc import Sequence
 from functools import partial
 from typing import Any, ClassVar
@@ -8,11 +7,11 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from memtorch_eqprop._errors import InputError, check_number
+from memtorch_eqprop._errors import InputError, NotFiniteError, check_number, warn
 from memtorch_eqprop.crossbar.array import parts_of
 from memtorch_eqprop.crossbar.cost import counters
 from memtorch_eqprop.networks import Reservoir
-from memtorch_eqprop.networks.base import check_batch
+from memtorch_eqprop.networks.base import check_batch, report_bypassed
 from memtorch_eqprop.networks.reservoir import Activity
 from memtorch_eqprop.nn import MemristiveLinear
 from memtorch_eqprop.nn.module import MemristiveModule
@@ -37,6 +36,7 @@ class _LeastSquares(Configured):
 
     def _prepare(self, readout: MemristiveModule, **given: Tensor) -> None:
         readout.report_unsent()
+        report_bypassed(readout)
         if self.inverse_correlation.dtype != readout.crossbar.g_pos.dtype:
             raise InputError("Least squares needs float32 or float64. Call .float() on the rule.")
         for name, tensor in given.items():
@@ -49,7 +49,7 @@ class _LeastSquares(Configured):
         for layer in layers:
             layer.refresh()
         if not finite:
-            raise InputError(
+            raise NotFiniteError(
                 "Layer 'readout' asked for a change of NaN or infinity, which was not sent. "
                 "Scale the data down, or raise alpha."
             )
@@ -157,7 +157,7 @@ class Force(_LeastSquares):
         """
         network = self.network
         if input is None and network.inputs:
-            warnings.warn(
+            warn(
                 f"The reservoir has {network.inputs} input(s), which stay at zero since learn got "
                 "none. Give it an input, or zeros if that is meant.",
                 stacklevel=3,

@@ -5,26 +5,26 @@ Lagrange multiplier. A weight's gradient is that times the signal which the weig
 """
 
 import math
-import warnings
-from abc import abstractmethod
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from functools import partial
 from typing import ClassVar
 
 import torch
 from torch import Tensor
 
-from memtorch_eqprop._errors import InputError, check_number
-from memtorch_eqprop.learning.rule import Lesson, Rule
+from memtorch_eqprop._errors import InputError, check_number, warn
+from memtorch_eqprop._settings import number
+from memtorch_eqprop.learning.rule import Gradient, Lesson, Rule
 from memtorch_eqprop.networks import PiecewiseNetwork, RateNetwork, Relaxation
 from memtorch_eqprop.networks.recurrent import RecurrentNetwork
+from memtorch_eqprop.networks.solver import Solver, UnsettledWarning
 from memtorch_eqprop.ops.kernels import has_kernel
 from memtorch_eqprop.ops.recurrent import relax_recurrent
 from memtorch_eqprop.ops.settings import Form, Products
 from memtorch_eqprop.ops.waiting import if_true
 
 
-class MultiplierRule(Rule):
+class MultiplierRule(Rule, ABC):
     """Makes a network's relaxed output differentiable. A sample whose phases do not settle gives a
     warning and no gradient."""
 
@@ -36,7 +36,7 @@ class MultiplierRule(Rule):
             raise InputError(f"{type(self).__name__} trains a {wanted}, not a {given}.")
         super().__init__(network)
 
-    def gradients(self, lesson: Lesson, needed: Sequence[bool]) -> Sequence[Tensor | None]:
+    def estimate(self, lesson: Lesson, needed: Sequence[bool]) -> Sequence[Gradient]:
         multiplier, sound = self.multiplier(*lesson[:4])
         signal = lesson.free.states[0].clamp(-1, 1)  # a rate network's state is within that anyway
         sound = (sound & lesson.free.settled)[:, None]
@@ -44,18 +44,23 @@ class MultiplierRule(Rule):
         kept = sound | ~(lesson.gradient.isfinite() | ~lesson.free.settled[:, None]).all()
         if_true(~kept.all(), self.report_left_out)
         multiplier, signal = multiplier.where(kept, 0), signal.where(kept, 0)
-        if lesson.notes and lesson.notes[0]:
-            lesson.notes[0](Products(multiplier, signal))
-        return [multiplier, multiplier.T @ signal, multiplier.sum(0)][: len(needed)]
+        return [multiplier, Products(multiplier, signal), multiplier.sum(0)][: len(needed)]
+
+    @property
+    def has_recurrent_kernel(self) -> bool:
+        return type(self).plan is not Rule.plan
+
+    def report(self, residual: Tensor, solver: Solver) -> None:
+        if not solver.settled(residual).all():
+            self.report_left_out()
 
     def report_left_out(self) -> None:
         """Warns that some samples gave no gradient because they did not settle."""
-        warnings.warn(
+        message = (
             f"{type(self).__name__} left out samples whose free or second phase diverged or did "
-            "not settle. If they are many, allow more steps or lower step_size.",
-            RuntimeWarning,
-            stacklevel=1,
+            "not settle. If they are many, allow more steps or lower step_size."
         )
+        warn(UnsettledWarning(message))
 
     @abstractmethod
     def multiplier(
@@ -90,9 +95,8 @@ class RecurrentBackprop(MultiplierRule):
         super().__init__(network)
         self.max_gain = math.inf if max_gain is None else max_gain
 
-    @property
-    def has_recurrent_kernel(self) -> bool:
-        return True
+    def plan(self, minibatches: int) -> tuple[Tensor, float, Solver]:
+        return torch.zeros(minibatches, 2, device="cpu"), self.max_gain, self.network.solver
 
     def multiplier(
         self, input: Tensor, synapses: Sequence[Tensor], free: Relaxation, gradient: Tensor
@@ -114,7 +118,6 @@ class RecurrentBackprop(MultiplierRule):
         return y * size, solver.settled(residual) & (residual <= 1)
 
 
-@has_kernel
 class Lagrangian(MultiplierRule):
     """Solves for the exact multipliers with the Jacobian (Zoppo et al. 2024, eqs. 7-8)."""
 
@@ -141,15 +144,14 @@ class ModifiedEqProp(MultiplierRule):
     """
 
     trains = PiecewiseNetwork
-    adjustable: ClassVar = {"nudge": partial(check_number, positive=True)}
+    adjustable: ClassVar = {"nudge": number(positive=True)}
 
     def __init__(self, network: RecurrentNetwork, *, nudge: float = 0.2) -> None:
         super().__init__(network)
         self.nudge = nudge
 
-    @property
-    def has_recurrent_kernel(self) -> bool:
-        return True
+    def plan(self, minibatches: int) -> tuple[Tensor, float, Solver]:
+        return torch.tensor([[self.nudge, 0]] * minibatches, device="cpu"), 0, self.network.solver
 
     def multiplier(
         self, input: Tensor, synapses: Sequence[Tensor], free: Relaxation, gradient: Tensor

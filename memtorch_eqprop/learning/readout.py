@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from memtorch_eqprop._errors import InputError, check_number
 from memtorch_eqprop.crossbar.array import parts_of
 from memtorch_eqprop.crossbar.cost import counters
-from memtorch_eqprop.networks.base import check_batch
+from memtorch_eqprop.networks.base import check_batch, report_bypassed
 from memtorch_eqprop.nn import MemristiveLinear
 from memtorch_eqprop.nn.settings import Configured, anything
 from memtorch_eqprop.ops.arrays import takes_arrays
@@ -34,6 +34,7 @@ class ReadoutRule(Configured):
     def _checked(self, features: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
         layer = self.readout
         layer.report_unsent()
+        report_bypassed(layer)
         features = check_batch("The features", features, layer.in_features).to(layer.crossbar.g_pos)
         if not features.sum().isfinite():
             raise InputError("The features for layer 'readout' hold NaN or infinity. Remove them.")

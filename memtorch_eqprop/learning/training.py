@@ -9,14 +9,22 @@ import torch
 from torch import Tensor, distributed
 from torch.optim import SGD, Optimizer
 
-from memtorch_eqprop._errors import InputError, check_number
+from memtorch_eqprop._errors import InputError, NotFiniteError, check_number
 from memtorch_eqprop.crossbar import Crossbar
-from memtorch_eqprop.crossbar.programming.requests import NOT_FINITE
+from memtorch_eqprop.crossbar.programming.write import NOT_FINITE
 from memtorch_eqprop.learning import fused
 from memtorch_eqprop.learning.losses import Loss, squared_error
-from memtorch_eqprop.learning.rule import Rule
+from memtorch_eqprop.learning.rule import Requests, Rule, dense
 from memtorch_eqprop.nn.module import MemristiveModule, naming
-from memtorch_eqprop.nn.optim import check_rates, distinct_layers, rates_of, require_plain_sgd
+from memtorch_eqprop.nn.optim import (
+    check_rates,
+    distinct_layers,
+    rates_of,
+    require_plain_sgd,
+    tie_crossbars,
+)
+from memtorch_eqprop.nn.products import concatenated
+from memtorch_eqprop.ops.settings import Products
 from memtorch_eqprop.ops.torch_internals import has_step_hooks
 from memtorch_eqprop.ops.waiting import if_true, postponed_checks, postponing
 
@@ -61,20 +69,27 @@ def train(
     rates = _plain_rates(optimizer)
     known = rates_of(optimizer) if isinstance(optimizer, Optimizer) else optimizer
     parameters = [p for p in rule.parameters() if p.requires_grad and p in known]
-    layers = dict(distinct_layers(rule.network).values())
+    tie_crossbars(rule.network)
+    layers = distinct_layers(rule.network)
     if isinstance(optimizer, Optimizer):
         require_plain_sgd(optimizer, layers)
     check_rates(known, layers)
     for layer in layers.values():
         layer.write()
-    if kernel := fused.choose(rule, input, target, rates, loss, start, shared):
-        return Trained(*kernel(batch_size))
+    if done := fused.train(rule, input, target, batch_size, rates, loss, start, shared):
+        return Trained(done.output, done.steps[0], done.residual[0])
 
     step = partial(_step, optimizer if rates is None else rates, layers)
     # The hook of `in_situ` must look at the weights, to tell whether they have been written.
     hooked = isinstance(optimizer, Optimizer) and has_step_hooks(optimizer)
-    with nullcontext() if hooked else postponed_checks(input.device):
-        return _loop(rule, input, target, batch_size, parameters, step, loss, start, shared)
+    with (
+        nullcontext() if hooked else postponed_checks(input.device),
+        nullcontext({}) if rates is None else rule.returning_products() as requests,
+        rule.on_a_mean_loss(),
+    ):
+        return _loop(
+            rule, input, target, batch_size, parameters, requests, step, loss, start, shared
+        )
 
 
 def _loop(
@@ -83,13 +98,14 @@ def _loop(
     target: Tensor,
     batch_size: int,
     parameters: Sequence[Tensor],
-    step: Callable[[dict[Tensor, Tensor]], None],
+    requests: Requests,
+    step: Callable[[dict[Tensor, Any]], None],
     loss: Loss,
     start: Tensor | None,
     shared: bool,
 ) -> Trained:
     """Trains in plain torch. This is the general path, which defines what the kernels do."""
-    layers = dict(distinct_layers(rule.network).values())
+    layers = distinct_layers(rule.network)
     rank, ranks = (distributed.get_rank(), distributed.get_world_size()) if shared else (0, 1)
     arrays = [layer.crossbar for layer in layers.values()]
     meters = [crossbar.read_energy for crossbar in arrays]
@@ -105,25 +121,22 @@ def _loop(
         before = [crossbar.tally.clone() for crossbar in arrays] if shared else []
         for crossbar in arrays:
             crossbar.ledger.entries.clear()
-        with torch.enable_grad(), rule.on_a_mean_loss():
+        with torch.enable_grad():
             free = rule(input[rows], None if start is None else [start[rows]])
             error = _error(loss, free, target[rows])
         if len(own):
             assert rule.free_phase is not None
             output[own], residual[own] = free.detach(), rule.free_phase.residual
             steps[own] = rule.free_phase.steps.to(steps)
-        gradients = (
-            torch.autograd.grad(free, parameters, error, materialize_grads=True)
-            if parameters
-            else ()
+        found = (
+            torch.autograd.grad(free, parameters, error, allow_unused=True) if parameters else ()
         )
+        gradients = _gathered(dict(zip(parameters, found, strict=True)), requests, layers)
         for meter, energy in zip(meters, metered, strict=False):
             meter.copy_(energy)
         if shared:
-            _share(arrays, before, len(own) / len(batch))
-        if shared and parameters:
-            gradients = _summed([g * (len(own) / len(batch)) for g in gradients])
-        step(dict(zip(parameters, gradients, strict=True)))
+            _share(arrays, before, gradients, len(own) / len(batch))
+        step(gradients)
 
     if shared:
         output, steps, residual = _summed([output, steps, residual])
@@ -132,13 +145,40 @@ def _loop(
     return Trained(output, steps.long(), residual)
 
 
-def _share(arrays: Sequence[Crossbar], before: Sequence[Tensor], share: float) -> None:
-    """Gives each process what all have counted since `before`, and all their outer products."""
+def _gathered(
+    gradients: dict[Tensor, Any], requests: Requests, layers: Mapping[str, MemristiveModule]
+) -> dict[Tensor, Tensor | Products]:
+    """Returns each parameter's gradient, and empties `requests`."""
+    for layer in layers.values():
+        if (weight := layer.weight) in requests and weight in gradients:
+            products = concatenated(requests[weight])
+            if gradients[weight] is None:
+                gradients[weight] = products
+            else:  # the weight is also used outside the rule
+                layer.crossbar.ledger.entries.append(products)
+                gradients[weight] = gradients[weight] + dense(products, weight)
+    requests.clear()
+    return {p: torch.zeros_like(p) if found is None else found for p, found in gradients.items()}
+
+
+def _share(
+    arrays: Sequence[Crossbar], before: Sequence[Tensor], gradients: dict[Tensor, Any], share: float
+) -> None:
+    """Gives each process what all have counted since `before`, and the gradients of all."""
+
+    def of_all(own: Sequence[Products]) -> list[Products]:
+        parts: list[list[Products]] = [[] for _ in range(distributed.get_world_size())]
+        distributed.all_gather_object(parts, [products.times(share) for products in own])
+        return [products for part in parts for products in part]
+
     own = [(c.tally - old) * (share > 0) for c, old in zip(arrays, before, strict=True)]
-    for crossbar, old, total in zip(arrays, before, _summed(own) if own else (), strict=True):
+    for crossbar, old, total in zip(arrays, before, _summed(own), strict=True):
         crossbar.tally.copy_(old + total)
         if crossbar.takes_products:
-            crossbar.ledger.share(share)
+            crossbar.ledger.entries = of_all(crossbar.ledger.entries)
+    tensors = {p: g * share for p, g in gradients.items() if isinstance(g, Tensor)}
+    gradients |= {p: concatenated(of_all([g])) for p, g in gradients.items() if p not in tensors}
+    gradients |= zip(tensors, _summed([*tensors.values()]), strict=True)
 
 
 def _plain_rates(optimizer: Optimizer | Rates) -> Rates | None:
@@ -164,10 +204,12 @@ def _error(loss: Loss, output: Tensor, target: Tensor) -> Tensor:
 
 
 def _step(
-    optimizer: Any, layers: Mapping[str, MemristiveModule], gradients: dict[Tensor, Tensor]
+    optimizer: Any, layers: Mapping[str, MemristiveModule], gradients: dict[Tensor, Any]
 ) -> None:
     if any(map(postponing, gradients)):
-        gradients = _finite_or_zero(layers, gradients)
+        gradients |= _finite_or_zero(
+            layers, {p: g for p, g in gradients.items() if isinstance(g, Tensor)}
+        )
     if isinstance(optimizer, Optimizer):
         for parameter, gradient in gradients.items():
             parameter.grad = gradient
@@ -179,10 +221,14 @@ def _step(
                     layer.write()
         return
     # Requested directly, a small change is not rounded away in the parameter.
+    gradients = {p: gradient for p, gradient in gradients.items() if optimizer[p]}
     for name, layer in layers.items():
-        if layer.weight in gradients:
+        if (own := gradients.pop(layer.weight, None)) is not None:
+            factor = -optimizer[layer.weight]
             with naming(name):
-                layer.crossbar.program(-optimizer[layer.weight] * gradients.pop(layer.weight))
+                layer.crossbar.program(
+                    own.times(factor) if isinstance(own, Products) else factor * own
+                )
             layer.refresh()
     for parameter, gradient in gradients.items():
         parameter.sub_(gradient, alpha=optimizer[parameter])
@@ -197,7 +243,7 @@ def _finite_or_zero(
     """
 
     def refuse(name: str) -> None:
-        raise InputError(f"Layer '{name}': {NOT_FINITE}")
+        raise NotFiniteError(f"Layer '{name}': {NOT_FINITE}")
 
     finite = {parameter: gradient.sum().isfinite() for parameter, gradient in gradients.items()}
     for name, layer in layers.items():
@@ -208,6 +254,8 @@ def _finite_or_zero(
 
 def _summed(tensors: Sequence[Tensor]) -> tuple[Tensor, ...]:
     """Returns each tensor's sum over the processes. All of them travel in one message."""
+    if not tensors:
+        return ()
     flat = torch.cat([tensor.flatten() for tensor in tensors])
     distributed.all_reduce(flat)
     parts = flat.split([tensor.numel() for tensor in tensors])

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any, ClassVar
@@ -10,18 +9,26 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
-from memtorch_eqprop._errors import InputError
+from memtorch_eqprop._errors import InputError, NoEffectWarning, warn
+from memtorch_eqprop._settings import anything
 from memtorch_eqprop.crossbar import Crossbar
 from memtorch_eqprop.crossbar.cost import counters
 from memtorch_eqprop.networks.minimiser import Bounds, minimise
 from memtorch_eqprop.networks.solver import Relaxation, Solver
 from memtorch_eqprop.nn.checkpoint_replay import replayable
 from memtorch_eqprop.nn.module import MemristiveModule
-from memtorch_eqprop.nn.settings import Configured, anything
-from memtorch_eqprop.ops import kernels
+from memtorch_eqprop.nn.settings import Configured
+from memtorch_eqprop.ops import features, kernels
 from memtorch_eqprop.ops.arrays import takes_arrays
 from memtorch_eqprop.ops.kernels import Kernel
 from memtorch_eqprop.ops.settings import Dynamics, Products
+from memtorch_eqprop.ops.torch_internals import has_hooks
+from memtorch_eqprop.ops.training import Course, Outcome
+
+# What the training kernels have in common, and what those for a stack of layers add.
+TRAINING = features.EXACT_ARRAYS | features.SWEEPS
+CONTRASTS = TRAINING | kernels.named("rule", "estimator nudged_steps")
+STACKS = CONTRASTS | {features.TRAINS}
 
 
 def _check_solver(name: str, value: Any) -> None:
@@ -33,9 +40,13 @@ class Network(Configured, ABC):
     """A network that relaxes to an equilibrium.
 
     The weights are read once, by `read`, and handed to the other methods as `synapses`.
+
+    Attributes:
+        training_kernel: What `train_natively` can do, if the class has that.
     """
 
     adjustable: ClassVar = {"solver": _check_solver, "clip_output": anything}
+    training_kernel: ClassVar[Kernel] = Kernel("training")
     solver: Solver
 
     @abstractmethod
@@ -78,11 +89,15 @@ class Network(Configured, ABC):
         """
         _check_solver("solver", solver := solver or self.solver)
         if target is None and nudge not in (0, 1):
-            warnings.warn("The nudge has no effect without a target. Give one.", stacklevel=4)
+            warn(NoEffectWarning("The nudge has no effect without a target. Give one.", "nudge"), 4)
         with replayable(self, input):
             found = self.settle(input, self.read(), solver, start, target, nudge)
         self.count(found.steps, learning=False)
         return found
+
+    def train_natively(self, course: Course, nudged: Solver) -> Outcome:
+        """Trains by its kernel, and counts the writes. `nudged` relaxes all but the free phase."""
+        raise NotImplementedError
 
     def wiring(self) -> list[counters.Wiring]:
         """Returns how a relaxation reads each crossbar: by default, both ways in each step."""
@@ -156,7 +171,9 @@ class EnergyNetwork(Network):
         layers = {m.weight: m for m in self.modules() if isinstance(m, MemristiveModule)}
         skipped = set(known.parameters())
         return [
-            layers[p].read() if p in layers else p for p in self.parameters() if p not in skipped
+            weight_of(layers[p]) if p in layers else p
+            for p in self.parameters()
+            if p not in skipped
         ]
 
     def settle(
@@ -177,7 +194,7 @@ class EnergyNetwork(Network):
         if any(m.analog for m in self.modules() if isinstance(m, Crossbar)):
             raise InputError(
                 f"{name} relaxes by the gradient of its energy, which meets no read noise, "
-                "converters or read voltage. Leave those out."
+                "converters, read voltage or stage on the inputs or outputs. Leave those out."
             )
         # Lightning scores a network in inference mode, whose tensors autograd cannot use.
         with torch.inference_mode(False), torch.no_grad():
@@ -265,16 +282,13 @@ class LayeredNetwork(EnergyNetwork):
     clip_output: bool
 
     def read(self) -> list[Tensor]:
-        if self._redefined():  # a subclass may have added parameters, which follow the layers'
-            return [*self._of_layers(), *self._beyond(self.layers)]
-        return self._of_layers()
+        own = [tensor for layer in self.layers for tensor in (weight_of(layer), layer.bias)]
+        # A subclass may have added parameters, which follow the layers'.
+        return [*own, *self._beyond(self.layers)] if self._redefined() else own
 
     def wiring(self) -> list[counters.Wiring]:
         first = self.layers[0].crossbar
         return [own._replace(clamped=own.crossbar is first) for own in super().wiring()]
-
-    def _of_layers(self) -> list[Tensor]:
-        return [tensor for layer in self.layers for tensor in (layer.read(), layer.bias)]
 
     def bounds(self) -> Sequence[Bounds]:
         output = (0.0, 1.0) if self.clip_output else (-math.inf, math.inf)
@@ -283,6 +297,23 @@ class LayeredNetwork(EnergyNetwork):
     def dynamics(self, solver: Solver) -> Dynamics:
         sweep = solver.method == "sweep"
         return Dynamics(solver.steps, solver.stop_at, solver.step_size, sweep, self.clip_output)
+
+
+def report_bypassed(layer: nn.Module) -> None:
+    """Warns if a layer has behaviour of its own, which a caller that takes its weights ignores."""
+    if has_hooks(layer) or kernels.overrides(layer, "forward", "product"):
+        message = (
+            f"A {type(layer).__name__} has a hook or its own forward, which has no effect here, "
+            "since only its weights are used. Put that into the energy of a network of your own, "
+            "or into a stage of the read path."
+        )
+        warn(NoEffectWarning(message, "forward"))
+
+
+def weight_of(layer: MemristiveModule) -> Tensor:
+    """Reads a layer's weight, for a network that computes with it and never calls the layer."""
+    report_bypassed(layer)
+    return layer.read()
 
 
 def per_layer(name: str, value: Any, count: int) -> list[Any]:

@@ -13,13 +13,15 @@ from memtorch_eqprop._errors import InputError, check_number
 from memtorch_eqprop.crossbar import Programming, Reading, UpdateScheme
 from memtorch_eqprop.crossbar.cost.counters import Wiring
 from memtorch_eqprop.devices import DeviceModel
-from memtorch_eqprop.networks.base import LayeredNetwork, check_batch, per_layer
+from memtorch_eqprop.networks.base import CONTRASTS, LayeredNetwork, check_batch, per_layer
 from memtorch_eqprop.networks.solver import Relaxation, Solver
 from memtorch_eqprop.nn import MemristiveConv2d, MemristiveLinear
+from memtorch_eqprop.nn.module import naming
 from memtorch_eqprop.ops import convolutional as native
 from memtorch_eqprop.ops.features import SWEEPS
 from memtorch_eqprop.ops.kernels import Kernel, has_kernel
 from memtorch_eqprop.ops.reference.hopfield import relax_layers
+from memtorch_eqprop.ops.training import Course, Outcome
 
 # The kernel takes one sample at a time. With more dense weights than this, torch's batches win.
 _MOST_DENSE = 1 << 17
@@ -47,6 +49,8 @@ class ConvHopfieldNetwork(LayeredNetwork):
         pool_size: The side of each pooling window.
         padding: The zeros that are added on each side of a convolution's input.
     """
+
+    training_kernel = Kernel("training", CONTRASTS)
 
     def __init__(
         self,
@@ -137,7 +141,7 @@ class ConvHopfieldNetwork(LayeredNetwork):
             state.copy_(flat.view(state.shape))
         if target is not None:
             target = check_batch("The target", target, self.shapes[-1][0], len(input)).to(input)
-        if _KERNEL.serves([self, solver], input, *synapses):
+        if _KERNEL.serves([solver], input, *synapses, uses=self.features()):
             phase = target, nudge, self.dynamics(solver)
             steps, residual = native.relax(input, self._stack(synapses), states, *phase)
             return Relaxation(tuple(states), steps, residual, solver.report(residual))
@@ -149,6 +153,23 @@ class ConvHopfieldNetwork(LayeredNetwork):
         drive, dynamics, downwards = links[0].up(input), self.dynamics(solver), target is not None
         steps, residual = relax_layers(drive, links[1:], states, target, nudge, dynamics, downwards)
         return Relaxation(tuple(states), steps, residual, solver.report(residual))
+
+    def train_natively(self, course: Course, nudged: Solver) -> Outcome:
+        """Calls the kernel for each minibatch, which is enough work to hide the cost of a call."""
+        target = check_batch("The target", course.target, self.shapes[-1][0], len(course.input))
+        phases, done = (self.dynamics(self.solver), self.dynamics(nudged)), []
+        parts = (each.split(course.batch_size) for each in (self._images(course.input), target))
+        for images, goals, nudges in zip(*parts, course.nudges.tolist(), strict=True):
+            stack = self._stack([t for a in self.layers for t in (a.crossbar.weight(), a.bias)])
+            outcome, falls = native.contrast(images, stack, goals, nudges, *phases)
+            done.append(outcome[:3])
+            for number, (layer, (weight, bias)) in enumerate(zip(self.layers, falls, strict=True)):
+                if scale := course.rates[number] / (len(images) * (nudges[0] - nudges[1])):
+                    with naming(f"layers.{number}"):
+                        layer.crossbar.program((scale * weight).reshape(layer.weight.shape))
+                    layer.bias.add_(bias, alpha=scale)
+        outputs, steps, residuals = zip(*done, strict=True)
+        return Outcome(torch.cat(outputs), torch.cat(steps, 1), torch.cat(residuals, 1))
 
     def features(self) -> set[str]:
         """Returns what a kernel must support to relax it."""

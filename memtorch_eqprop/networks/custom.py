@@ -1,14 +1,13 @@
 """Builds an energy network for a task, from its name or a user's own class."""
 
 import inspect
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 from torch import nn
 
 from memtorch_eqprop._classes import find_class, is_built_in, path_of, unpack
-from memtorch_eqprop._errors import InputError, check_choice
+from memtorch_eqprop._errors import InputError, NoEffectWarning, check_choice, warn
 from memtorch_eqprop.crossbar.programming.factory import as_programming
 from memtorch_eqprop.crossbar.reading.settings import as_reading
 from memtorch_eqprop.networks.base import EnergyNetwork
@@ -50,11 +49,9 @@ def build_network(
     for name in [] if takes_any else [name for name in options if name not in parameters]:
         meaning = _MEANINGS.get(name, lambda value: value)
         if meaning(options.pop(name)) != meaning(usual[name].default):
-            warnings.warn(
-                f"model.{name} has no effect on {kind.__name__}, which has no such argument. "
-                + ("Remove it." if is_built_in(kind) else "Add that."),
-                stacklevel=2,
-            )
+            message = f"model.{name} has no effect on {kind.__name__}, which has no such argument. "
+            message += "Remove it." if is_built_in(kind) else "Add that."
+            warn(NoEffectWarning(message, f"model.{name}"), stacklevel=2)
     return kind(list(sizes), **options | own)
 
 

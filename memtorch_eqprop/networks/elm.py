@@ -8,11 +8,12 @@ import torch
 from torch import Tensor
 
 from memtorch_eqprop._errors import InputError, check_choice, check_number
+from memtorch_eqprop._settings import anything
 from memtorch_eqprop.crossbar import Crossbar, Reading
 from memtorch_eqprop.crossbar.cost import counters
 from memtorch_eqprop.devices import DeviceModel
 from memtorch_eqprop.nn.checkpoint_replay import replayable
-from memtorch_eqprop.nn.settings import Configured, anything
+from memtorch_eqprop.nn.settings import Configured
 from memtorch_eqprop.ops.arrays import takes_arrays
 from memtorch_eqprop.ops.elm import integrate
 

@@ -9,11 +9,15 @@ from torch import Tensor, nn
 from memtorch_eqprop._errors import InputError
 from memtorch_eqprop.crossbar import Programming, Reading, UpdateScheme
 from memtorch_eqprop.devices import DeviceModel
-from memtorch_eqprop.networks.base import LayeredNetwork, check_batch, per_layer
+from memtorch_eqprop.networks.base import STACKS, LayeredNetwork, check_batch, per_layer
 from memtorch_eqprop.networks.solver import Relaxation, Solver
 from memtorch_eqprop.nn import MemristiveLinear
+from memtorch_eqprop.ops import features
 from memtorch_eqprop.ops import hopfield as ops
-from memtorch_eqprop.ops.kernels import has_kernel
+from memtorch_eqprop.ops.kernels import Kernel, has_kernel
+from memtorch_eqprop.ops.library import native
+from memtorch_eqprop.ops.settings import Products, numbers
+from memtorch_eqprop.ops.training import Course, Outcome, train_stack
 
 
 @has_kernel
@@ -36,6 +40,11 @@ class HopfieldNetwork(LayeredNetwork):
         clip_output: Whether the outputs too stay within [0, 1], as in the papers.
         solver: How the network relaxes; 15 sweeps by default.
     """
+
+    training_kernel = Kernel(
+        "training",
+        STACKS | features.METER | features.EULER | features.CONVERTERS | {features.NOISE},
+    )
 
     def __init__(
         self,
@@ -112,3 +121,43 @@ class HopfieldNetwork(LayeredNetwork):
             drive, weights[1:], biases[1:], states, target, nudge, self.dynamics(solver)
         )
         return Relaxation(tuple(states), steps, residual, solver.report(residual))
+
+    def contrasts(
+        self, input: Tensor, pulled: Sequence[Tensor], base: Sequence[Tensor]
+    ) -> list[Products] | None:
+        """Returns the rise of dE/dw from the states `base` to `pulled`, for each weight and bias.
+
+        With d a unit's change and m its mean, s_j s_i rises by d_j m_i + m_j d_i. A subclass with
+        its own energy gets None.
+        """
+        if self._redefined():
+            return None
+        falls = [b - a for a, b in zip(pulled, base, strict=True)]
+        means = [(a + b) / 2 for a, b in zip(pulled, base, strict=True)]
+        weights = [Products(falls[0], self.check("The input", input, 0))] + [
+            Products(torch.cat([d_j, m_j]), torch.cat([m_i, d_i]))
+            for (d_i, d_j), (m_i, m_j) in zip(pairwise(falls), pairwise(means), strict=True)
+        ]
+        biases = [Products(fall.sum(0, True), fall.new_ones(1, 1)) for fall in falls]
+        return [each for pair in zip(weights, biases, strict=True) for each in pair]
+
+    def train_natively(self, course: Course, nudged: Solver) -> Outcome:
+        input = self.check("The input", course.input, 0)
+        self.check("The target", course.target, -1, len(input))
+        arrays = [layer.crossbar for layer in self.layers]
+        readings = [c.reading.settings(c.gain * c.memristor.read_noise) for c in arrays]
+        outcome, joules = train_stack(
+            native.train_eqprop,
+            course._replace(input=input),
+            arrays,
+            self.dynamics(self.coarsened(self.solver)),
+            self.dynamics(self.coarsened(nudged)),
+            [layer.bias for layer in self.layers],
+            numbers(*readings) if any(crossbar.analog for crossbar in arrays) else [],
+            [int(crossbar.reads) for crossbar in arrays],
+        )
+        for crossbar, energy in zip(arrays, joules, strict=True):
+            if crossbar.analog:
+                crossbar.reads += course.phases * len(course.nudges)
+                crossbar.read_energy += energy
+        return outcome

@@ -10,11 +10,15 @@ from memtorch_eqprop._errors import check_number
 from memtorch_eqprop.crossbar import Programming, Reading, UpdateScheme
 from memtorch_eqprop.crossbar.cost.counters import Wiring
 from memtorch_eqprop.devices import DeviceModel
-from memtorch_eqprop.networks.base import EnergyNetwork, Network, check_batch
+from memtorch_eqprop.networks.base import TRAINING, EnergyNetwork, Network, check_batch, weight_of
 from memtorch_eqprop.networks.solver import Relaxation, Solver
 from memtorch_eqprop.nn import MemristiveLinear
+from memtorch_eqprop.ops.features import EULER, MASK, SYMMETRY
+from memtorch_eqprop.ops.kernels import Kernel
+from memtorch_eqprop.ops.library import native
 from memtorch_eqprop.ops.recurrent import relax_recurrent
-from memtorch_eqprop.ops.settings import Form
+from memtorch_eqprop.ops.settings import Form, numbers
+from memtorch_eqprop.ops.training import Course, Outcome
 
 MAX_UNITS = 16_384
 SETTLE = Solver("euler", steps=5000, tolerance=1e-4)
@@ -37,6 +41,7 @@ class RecurrentNetwork(Network):
 
     form: ClassVar[Form]
     biased: ClassVar[bool] = False
+    training_kernel = Kernel("training", TRAINING | EULER | {MASK, SYMMETRY, "start states"})
 
     def __init__(
         self,
@@ -73,7 +78,7 @@ class RecurrentNetwork(Network):
         )
 
     def read(self) -> list[Tensor]:
-        own = [self.layer.read(), *([] if self.layer.bias is None else [self.layer.bias])]
+        own = [weight_of(self.layer), *([] if self.layer.bias is None else [self.layer.bias])]
         if isinstance(self, EnergyNetwork) and self._redefined():
             return [*own, *self._beyond(self.layer)]
         return own
@@ -99,6 +104,28 @@ class RecurrentNetwork(Network):
         matrix = self.layer.crossbar.matrix(weight)
         steps, residual = relax_recurrent(self.form, matrix, a, b, state, nudge, solver.settling)
         return Relaxation(self.states(state), steps, residual, solver.report(residual))
+
+    def train_natively(self, course: Course, nudged: Solver) -> Outcome:
+        """Trains by the rule that the kernel has for this form: see cpu/training/descent.h."""
+        crossbar, phasors, target = self.layer.crossbar, self.form == Form.KURAMOTO, course.target
+        input = check_batch("The input", course.input, self.units).to(target.dtype)
+        check_batch("The target", target, self.units * (2 if phasors else 1), len(input))
+        start = self.initial(input) if course.start is None else course.start.to(input)
+        state = start.clone(memory_format=torch.contiguous_format)
+        a, b = (each.contiguous() for each in (target.chunk(2, 1) if phasors else (input, target)))
+        array = *crossbar.state().arguments(), crossbar.present().float(), crossbar.symmetric
+        rule = (
+            course.rates[0],
+            float(course.nudges[0, 0]),
+            course.max_gain,
+            numbers(nudged.settling),
+        )
+        steps, *residuals, finite = native.descend(
+            self.form, a, b, state, course.batch_size, *array, self.layer.bias, *rule
+        )
+        if course.rates[0]:
+            crossbar.wrote(len(course.nudges))
+        return Outcome(self.states(state)[-1], steps, torch.stack(residuals), -1 if finite else 0)
 
     def wiring(self) -> list[Wiring]:
         vectors = 2 if self.form == Form.KURAMOTO else 1  # the cosines and the sines

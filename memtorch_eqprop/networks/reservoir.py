@@ -13,7 +13,7 @@ from memtorch_eqprop.crossbar import Crossbar, Programming, Reading, UpdateSchem
 from memtorch_eqprop.crossbar.array import parts_of
 from memtorch_eqprop.crossbar.cost import counters
 from memtorch_eqprop.devices import DeviceModel
-from memtorch_eqprop.networks.base import check_batch
+from memtorch_eqprop.networks.base import check_batch, report_bypassed
 from memtorch_eqprop.networks.recurrent import MAX_UNITS
 from memtorch_eqprop.nn.checkpoint_replay import replayable
 from memtorch_eqprop.nn.module import MemristiveModule
@@ -199,6 +199,7 @@ class Reservoir(Configured):
         like = recurrent.g_pos
         for layer in filter(None, (self.recurrent, self.readout, self.into)):
             layer.report_unsent()
+            report_bypassed(layer)
         start = self.state if start is None else start
         state = check_batch("The start, as a row,", start[None], self.units)[0].to(like, copy=True)
         output, trace, finite = run_reservoir(

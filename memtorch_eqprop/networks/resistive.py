@@ -1,7 +1,6 @@
 """A circuit that relaxes by Kirchhoff's laws (Kendall et al. 2020; Scellier 2024)."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from functools import partial
 from itertools import pairwise
@@ -10,23 +9,28 @@ from typing import ClassVar, Literal
 import torch
 from torch import Tensor, nn
 
-from memtorch_eqprop._errors import InputError, check_choice, check_number
+from memtorch_eqprop._errors import InputError, check_number, warn
+from memtorch_eqprop._settings import choice, number
 from memtorch_eqprop.crossbar import Programming, Reading, UpdateScheme
 from memtorch_eqprop.crossbar.cost.counters import Wiring
 from memtorch_eqprop.devices import DeviceModel
-from memtorch_eqprop.networks.base import EnergyNetwork, check_batch
+from memtorch_eqprop.networks.base import STACKS, EnergyNetwork, check_batch
 from memtorch_eqprop.networks.minimiser import Bounds
 from memtorch_eqprop.networks.netlist import netlist
 from memtorch_eqprop.networks.solver import Relaxation, Solver
 from memtorch_eqprop.nn.conductances import Conductances
 from memtorch_eqprop.ops.arrays import takes_arrays
-from memtorch_eqprop.ops.kernels import has_kernel
+from memtorch_eqprop.ops.features import METER, SWEEPS
+from memtorch_eqprop.ops.kernels import Kernel, has_kernel
+from memtorch_eqprop.ops.library import native
 from memtorch_eqprop.ops.reference.hopfield import iterate
-from memtorch_eqprop.ops.settings import Dynamics, Products
+from memtorch_eqprop.ops.settings import Dynamics, Products, numbers
+from memtorch_eqprop.ops.training import Course, Outcome, train_stack
 from memtorch_eqprop.ops.transforms import add_to
 from memtorch_eqprop.ops.waiting import if_true
 
 USUAL_VOLTAGE = 0.2
+_KERNEL = Kernel("relaxation", SWEEPS)
 
 
 @has_kernel
@@ -61,10 +65,8 @@ class ResistiveNetwork(EnergyNetwork):
             clamps the outputs part of the way to the target, as in coupled learning.
     """
 
-    adjustable: ClassVar = dict(EnergyNetwork.adjustable) | {
-        "gain": partial(check_number, low=1e-3, high=1e9),
-        "nudging": partial(check_choice, choices=("current", "voltage")),
-    }
+    adjustable: ClassVar = {"gain": number(1e-3, 1e9), "nudging": choice("current", "voltage")}
+    training_kernel = Kernel("training", STACKS | METER)
     layers: Sequence[Conductances]
 
     def __init__(
@@ -157,16 +159,36 @@ class ResistiveNetwork(EnergyNetwork):
             if start is None:  # a nudge is set by the error at the free equilibrium
                 start = self.settle(input, synapses, solver).states
         if self._redefined():
-            found = super().settle(input, synapses, solver, start, target, nudge)
-            self._meter(sources, synapses[: top + 1], found.states)
-            return found
+            general = super().settle(input, synapses, solver, start, target, nudge)
+            self._meter(sources, synapses[: top + 1], general.states)
+            return general
         if start is not None and len(start) <= top:
             raise InputError(f"start has {len(start)} states for {top + 1} layers. Give one each.")
-        states, bounds = self.initial_states(sources), self.bounds()
+        states = self.initial_states(sources)
         for state, given in zip(states, start or (), strict=False):
             state.copy_(check_batch("A start state", given, state.shape[1], len(input)))
         g = [layer.crossbar.matrix(w) for layer, w in zip(self.layers, synapses, strict=True)]
+        if _KERNEL.serves([solver], sources, *g):
+            goal = None if target is None else (self.state_unit * target).contiguous()
+            phase = goal, nudge, self._load, numbers(self.dynamics(solver))
+            found = native.relax_resistive(sources @ g[0].T, g[0].sum(1), g[1:], states, *phase)
+        else:
+            found = self._relax(sources, g, states, target, nudge, solver)
+        self._meter(sources, g, states)
+        steps, residual = found[0], found[1] / self.state_unit
+        return Relaxation(self._completed(states), steps, residual, solver.report(residual))
 
+    def _relax(
+        self,
+        sources: Tensor,
+        g: Sequence[Tensor],
+        states: Sequence[Tensor],
+        target: Tensor | None,
+        nudge: float,
+        solver: Solver,
+    ) -> tuple[Tensor, Tensor]:
+        """Relaxes `states` in place, and returns each sample's steps and residual in volts."""
+        top, bounds = len(g) - 1, self.bounds()
         # Each node's total conductance, and the currents into it that do not change.
         totals = [below.sum(1) + above.sum(0) for below, above in pairwise(g)] + [g[-1].sum(1)]
         fixed: list[Tensor | float] = [sources @ g[0].T, *[0.0] * top]
@@ -186,10 +208,28 @@ class ResistiveNetwork(EnergyNetwork):
                 mean = volts[layer].lerp(mean, solver.step_size)
             return mean.clamp(*bounds[layer])  # type: ignore[arg-type]
 
-        steps, residual = iterate(moved, states, self.dynamics(solver))
-        self._meter(sources, g, states)
-        residual = residual / self.state_unit
-        return Relaxation(self._completed(states), steps, residual, solver.report(residual))
+        return iterate(moved, states, self.dynamics(solver))
+
+    def train_natively(self, course: Course, nudged: Solver) -> Outcome:
+        """Trains by the kernel, which works in volts and siemens."""
+        self._check_voltage(sources := self.sources(course.input))
+        target = check_batch("The target", course.target, self.sizes[-1], len(sources))
+        unit, arrays = self.state_unit, [layer.crossbar for layer in self.layers]
+        rates = [rate / self.energy_unit for rate in course.rates]
+        course = course._replace(input=sources, target=target * unit, rates=rates)
+        phases = self.dynamics(self.solver), self.dynamics(nudged)
+        metered = bool(arrays[0].reading.voltage)
+        done, watts = train_stack(
+            native.train_resistive, course, arrays, *phases, self._load, metered
+        )
+        for crossbar, total in zip(arrays, watts, strict=True):
+            crossbar.read_energy += crossbar.reading.duration * total
+        return done._replace(output=done.output / unit, residual=done.residual / unit)
+
+    @property
+    def _load(self) -> float:
+        """The amperes that a kernel injects for each volt of error, or 0 to clamp the outputs."""
+        return self.layers[-1].load if self.nudging == "current" else 0
 
     def dynamics(self, solver: Solver) -> Dynamics:
         """Returns the solver's settings, with the tolerance converted from output units to
@@ -266,7 +306,7 @@ class ResistiveNetwork(EnergyNetwork):
                 f"Some inputs pass the devices' threshold of {model.read_limit:g} V, and would "
                 "program them. Scale the inputs down, or lower reading.voltage."
             )
-            if_true(sources.max() >= model.read_limit, partial(warnings.warn, message))
+            if_true(sources.max() >= model.read_limit, partial(warn, message))
 
     def _cost(self, output: Tensor, start: Sequence[Tensor], target: Tensor) -> Tensor:
         return output * (start[-1] / self.state_unit - target)  # a constant current's energy

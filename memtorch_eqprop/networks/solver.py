@@ -1,13 +1,13 @@
 """How a network relaxes, and what came of it."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, Literal, NamedTuple
 
 from torch import Tensor
 
-from memtorch_eqprop._errors import InputError, check_choice, check_number
+from memtorch_eqprop._errors import InputError, MemtorchWarning, NoEffectWarning, warn
+from memtorch_eqprop._settings import Checked, choice, number, setting
 from memtorch_eqprop.ops.kernels import changed, has_kernel
 from memtorch_eqprop.ops.settings import Settling
 from memtorch_eqprop.ops.waiting import if_true
@@ -15,9 +15,13 @@ from memtorch_eqprop.ops.waiting import if_true
 MAX_STEPS = 1_000_000
 
 
+class UnsettledWarning(MemtorchWarning, RuntimeWarning):
+    """Some samples diverged, or ran out of steps."""
+
+
 @has_kernel
 @dataclass(frozen=True)
-class Solver:
+class Solver(Checked):
     """How a network relaxes.
 
     Args:
@@ -30,22 +34,16 @@ class Solver:
 
     method: Literal["sweep", "euler"] = "sweep"
     _: KW_ONLY
-    steps: int = 15
-    tolerance: float | None = None
-    step_size: float = 0.5
+    steps: int = setting(15, number(1, MAX_STEPS, whole=True))
+    tolerance: float | None = setting(None, number(0))
+    step_size: float = setting(0.5, number(high=1, positive=True))
 
     def __post_init__(self) -> None:
-        check_choice("solver method", self.method, ("sweep", "euler"))
-        check_number("steps", self.steps, 1, MAX_STEPS, whole=True)
-        check_number("step_size", self.step_size, high=1, positive=True)
-        if self.tolerance is not None:
-            check_number("tolerance", self.tolerance, 0)
+        choice("sweep", "euler")("solver method", self.method)
+        super().__post_init__()
         if self.method == "sweep" and self.step_size != Solver.step_size:
-            warnings.warn(
-                "The solver's step_size has no effect on sweeps. Leave it out, or use the method "
-                "euler.",
-                stacklevel=1,
-            )
+            message = "The solver's step_size has no effect on sweeps. Leave it out, or use the "
+            warn(NoEffectWarning(message + "method euler.", "solver.step_size"))
 
     def features(self) -> frozenset[str]:
         """Returns the settings that a kernel must support."""
@@ -74,19 +72,15 @@ class Solver:
         return settled
 
     def _warn(self, residual: Tensor, unit: str) -> None:
-        if not residual.isfinite().all():
-            warnings.warn(
-                "The relaxation diverged to NaN or infinity. Check the inputs, or lower step_size.",
-                RuntimeWarning,
-                stacklevel=2,
-            )
-        else:
-            warnings.warn(
+        message = (
+            "The relaxation diverged to NaN or infinity. Check the inputs, or lower step_size."
+        )
+        if residual.isfinite().all():
+            message = (
                 f"Some samples did not settle to {self.tolerance:g} within {self.steps} {unit}. "
-                f"Allow more {unit}{', or lower step_size' * (unit == 'steps')}.",
-                RuntimeWarning,
-                stacklevel=2,
             )
+            message += f"Allow more {unit}{', or lower step_size' if unit == 'steps' else ''}."
+        warn(UnsettledWarning(message), stacklevel=2)
 
 
 def as_solver(value: Solver | Mapping[str, Any]) -> Solver:

@@ -1,13 +1,12 @@
 """Makes any optimizer train on the devices."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any, TypeVar
 
 from torch import Tensor, nn
 from torch.optim import SGD, Optimizer
 
-from memtorch_eqprop._errors import InputError
+from memtorch_eqprop._errors import InputError, warn
 from memtorch_eqprop.crossbar.gradient_products import refusal
 from memtorch_eqprop.nn.module import MemristiveModule
 from memtorch_eqprop.nn.watch import PulseWatch
@@ -16,17 +15,21 @@ from memtorch_eqprop.ops.reading import AVERAGED
 AnyOptimizer = TypeVar("AnyOptimizer", bound=Optimizer)
 
 
-def distinct_layers(model: nn.Module) -> dict[Tensor, tuple[str, MemristiveModule]]:
-    """Returns the name and the first layer for each distinct weight.
-
-    Any later layer with the same weight is given that layer's crossbar.
-    """
-    layers: dict[Tensor, tuple[str, MemristiveModule]] = {}
+def distinct_layers(model: nn.Module) -> dict[str, MemristiveModule]:
+    """Returns the first layer for each distinct weight, by its name."""
+    first: dict[Tensor, tuple[str, MemristiveModule]] = {}
     for name, module in model.named_modules():
         if isinstance(module, MemristiveModule):
-            _, first = layers.setdefault(module.weight, (name or type(module).__name__, module))
-            module.crossbar = first.crossbar
-    return layers
+            first.setdefault(module.weight, (name or type(module).__name__, module))
+    return dict(first.values())
+
+
+def tie_crossbars(model: nn.Module) -> None:
+    """Gives the layers that share a `weight` the crossbar of the first of them."""
+    crossbars: dict[Tensor, Any] = {}
+    for layer in (m for m in model.modules() if isinstance(m, MemristiveModule)):
+        if (first := crossbars.setdefault(layer.weight, layer.crossbar)) is not layer.crossbar:
+            layer.crossbar = first
 
 
 def in_situ(optimizer: AnyOptimizer, model: nn.Module) -> AnyOptimizer:
@@ -35,27 +38,28 @@ def in_situ(optimizer: AnyOptimizer, model: nn.Module) -> AnyOptimizer:
     Layers that share a `weight` share one crossbar from here on. A layer that is being trained and
     gets no pulse is reported in a warning.
     """
+    tie_crossbars(model)
     layers = distinct_layers(model)
     if not layers:
         raise InputError("in_situ found no memristive layer in the model. Use convert.")
-    _check_optimizer(optimizer, model, list(layers))
+    _check_optimizer(optimizer, model, [layer.weight for layer in layers.values()])
     _refuse_averaging(model)
-    require_plain_sgd(optimizer, dict(layers.values()))
-    check_rates(rates_of(optimizer), dict(layers.values()))
+    require_plain_sgd(optimizer, layers)
+    check_rates(rates_of(optimizer), layers)
 
     def write() -> None:
         trained = {weight for group in optimizer.param_groups for weight in group["params"]}
         failures = []
-        for name, layer in layers.values():
+        for name, layer in layers.items():
             if layer.weight not in trained:
                 layer.crossbar.ledger.forget_if_idle()
             else:
                 try:
                     layer.write()
                 except InputError as error:  # the other layers must not keep their NaN either
-                    failures.append(f"Layer '{name}': {error}")
+                    failures.append(type(error)(f"Layer '{name}': {error}"))
         if failures:
-            raise InputError(failures[0])
+            raise failures[0]
 
     def write_after_step(*_: Any) -> None:
         try:
@@ -77,7 +81,7 @@ def in_situ(optimizer: AnyOptimizer, model: nn.Module) -> AnyOptimizer:
 
         return args[:1], kwargs | {"closure": on_devices}
 
-    watch = PulseWatch(layers.values())
+    watch = PulseWatch(layers.items())
     optimizer.register_step_pre_hook(write_before_closures)
     optimizer.register_step_post_hook(write_after_step)
     return optimizer
@@ -89,7 +93,7 @@ def _check_optimizer(optimizer: Optimizer, model: nn.Module, weights: list[Tenso
     if trained.isdisjoint(model.parameters()):
         raise InputError(f"The optimizer holds none of this model's parameters. {remedy}")
     if trained.isdisjoint(weights) and any(weight.requires_grad for weight in weights):
-        warnings.warn(
+        warn(
             f"The optimizer holds no memristive weight, so it will send no pulse. {remedy} If that "
             "is meant, leave out in_situ.",
             stacklevel=3,

@@ -54,6 +54,12 @@ def of_convolution(
     return centred(terms, samples) if centre else terms
 
 
+def concatenated(parts: Sequence[Products]) -> Products:
+    """Returns the sum of several requests, with their terms in this order."""
+    lefts, rights, groups = zip(*parts, strict=True)
+    return Products(torch.cat(lefts), torch.cat(rights), groups[0]) if parts[1:] else parts[0]
+
+
 def centred(terms: Products, samples: int) -> Products:
     """Returns the same sum in smaller terms, if the errors cancel and the inputs share an offset.
 

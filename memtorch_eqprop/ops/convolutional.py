@@ -12,6 +12,7 @@ from torch import Tensor
 
 from memtorch_eqprop.ops.library import fake, native
 from memtorch_eqprop.ops.settings import Dynamics, numbers
+from memtorch_eqprop.ops.training import Outcome
 
 
 class Stack(NamedTuple):
@@ -56,30 +57,28 @@ def contrast(
     input: Tensor,
     stack: Stack,
     target: Tensor,
-    nudge: float,
-    centred: bool,
+    nudges: Sequence[float],
     free: Dynamics,
     nudged: Dynamics,
-) -> tuple[Tensor, Tensor, Tensor, list[tuple[Tensor, Tensor]]]:
+) -> tuple[Outcome, list[tuple[Tensor, Tensor]]]:
     """Runs EqProp's phases on one minibatch.
 
-    Returns the free outputs, their residuals, the steps (2, samples) of the free and the nudged
-    phases, and a (weight, bias) pair for each layer. That pair holds how far dE/dw falls between
-    the two phases that are compared, summed over the samples.
+    It also returns a (weight, bias) pair for each layer. That holds how far dE/dw falls from the
+    rest at the second of the `nudges` to that at the first, summed over the samples.
     """
-    output, residual, steps, falls = native.contrast_convolutional(
-        *stack.arguments(input), target.contiguous(), nudge, centred, numbers(free), numbers(nudged)
+    *found, falls = native.contrast_convolutional(
+        *stack.arguments(input), target.contiguous(), *nudges, numbers(free), numbers(nudged)
     )
     parts = falls.split([size for w in stack.weights for size in (w.numel(), len(w))])
     layers = [
         (weight.view(len(w), *w.shape[2:], -1).movedim(-1, 1), bias)
         for w, weight, bias in zip(stack.weights, parts[::2], parts[1::2], strict=True)
     ]
-    return output, residual, steps, layers
+    return Outcome(*found), layers
 
 
 @fake("contrast_convolutional")
 def _contrast(input: Tensor, weights: Sequence[Tensor], *rest: Any) -> tuple[Tensor, ...]:
     samples, count = input.shape[0], sum(w.numel() + w.shape[0] for w in weights)
     steps = input.new_empty(2, samples, dtype=torch.int64)
-    return torch.empty_like(rest[3]), input.new_empty(samples), steps, input.new_empty(count)
+    return torch.empty_like(rest[3]), steps, input.new_empty(2, samples), input.new_empty(count)

@@ -1,4 +1,4 @@
-"""Relaxation of a layered Hopfield network, alone or fused with its training."""
+"""Relaxation of a stack of layers: a Hopfield network, or a resistive one."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -6,18 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from memtorch_eqprop.ops.kernels import Kernel
 from memtorch_eqprop.ops.library import fake, native, runs_natively
+from memtorch_eqprop.ops.reading import read_key
 from memtorch_eqprop.ops.reference import hopfield as reference
-from memtorch_eqprop.ops.settings import (
-    CrossbarState,
-    Dynamics,
-    Matrix,
-    ReadSettings,
-    joined,
-    numbers,
-)
+from memtorch_eqprop.ops.settings import Dynamics, Matrix, numbers
 
 _CUDA_LAYERS = 64  # as many as fit the parameters of a launch
+_EXACT, _ON_CPU = Kernel("relaxation", cuda=True), Kernel("relaxation")
 
 
 def project(input: Tensor, weight: Any, bias: Tensor) -> Tensor:
@@ -49,62 +45,38 @@ def relax(
     `drive` is the input's current into the first of the states; `weights` and `biases` lead into
     the others. A `target` adds nudge / 2 * |output - target|^2 to the energy.
     """
-    if not runs_natively(drive, *weights, *states, cuda=len(states) <= _CUDA_LAYERS):
+    reads: list[Any] = [weight for weight in weights if not isinstance(weight, Tensor)]
+    known = [read for read in reads if getattr(read, "fused", False) and not read.reading.split]
+    uses = ["this read path"] if reads and len(known) < len(weights) else []
+    kernel = _ON_CPU if reads or len(states) > _CUDA_LAYERS else _EXACT
+    matrices = [getattr(weight, "weight", weight) for weight in weights]
+    if not kernel.serves((), drive, *matrices, *states, uses=uses):
         return reference.relax(drive, weights, biases, states, target, nudge, dynamics)
     target = None if target is None else target.contiguous()
-    return native.relax(drive, weights, biases, states, target, nudge, numbers(dynamics))
+    problem = drive, matrices, biases, states, target, nudge, numbers(dynamics)
+    if not reads:
+        return native.relax(*problem)
+    keys = [read_key(read.seed, read.number, up) for read in reads for up in (0, 1)]
+    steps, residual, joules = native.relax_analog(
+        *problem,
+        [t for r in reads for t in (r.weight if r.variance is None else r.variance, *r.loads)],
+        numbers(*(read.reading.settings(read.variance is not None) for read in reads)),
+        [key - (key >> 63 << 64) for key in keys],
+    )
+    for read, energy in zip(reads, joules.sum(0)[1:], strict=True):
+        read.energy.add_(energy)
+    return steps, residual
 
 
-@fake("relax")
-def _relax(drive: Tensor, *_: Any) -> tuple[Tensor, Tensor]:
+def _steps_and_residual(drive: Tensor, *_: Any) -> tuple[Tensor, Tensor]:
     return drive.new_empty(drive.shape[0], dtype=torch.int64), drive.new_empty(drive.shape[0])
 
 
-def train_eqprop(
-    input: Tensor,
-    target: Tensor,
-    nudges: Tensor,
-    batch_size: int,
-    crossbars: Sequence[CrossbarState],
-    biases: Sequence[Tensor],
-    rates: Sequence[float],
-    centred: bool,
-    free: Dynamics,
-    nudged: Dynamics,
-    readings: Sequence[ReadSettings],
-    reads: Sequence[int],
-) -> tuple[Tensor, Tensor, Tensor, Tensor, int]:
-    """EqProp and SGD on consecutive minibatches, with one nudge and one write for each.
-
-    `readings` is empty if all reads are exact, and `reads` counts those of each crossbar so far.
-    Returns each sample's free output and residual, its steps (2, samples) in the free and in the
-    nudged phases, the joules of each crossbar's reads, and the layer at which a request that was
-    not finite stopped the training, or -1. Its definition is the loop in learning/training.py.
-    """
-    output, residual, steps, joules, failed = native.train_eqprop(
-        input.contiguous(),
-        target.contiguous(),
-        nudges.float(),
-        batch_size,
-        *joined(crossbars),
-        biases,
-        rates,
-        centred,
-        numbers(free),
-        numbers(nudged),
-        numbers(*readings),
-        reads,
-    )
-    return output, residual, steps, joules, int(failed)
+fake("relax")(_steps_and_residual)
+fake("relax_resistive")(_steps_and_residual)
 
 
-@fake("train_eqprop")
-def _train_eqprop(input: Tensor, target: Tensor, *rest: Any) -> tuple[Tensor, ...]:
-    failed = input.new_empty((), dtype=torch.int64)
-    return (
-        torch.empty_like(target),
-        input.new_empty(input.shape[0]),
-        failed.new_empty(2, input.shape[0]),
-        input.new_empty(len(rest[-1]), dtype=torch.float64),
-        failed,
-    )
+@fake("relax_analog")
+def _relax_analog(drive: Tensor, weights: Sequence[Tensor], *_: Any) -> tuple[Tensor, ...]:
+    joules = drive.new_empty(drive.shape[0], len(weights) + 1, dtype=torch.float64)
+    return *_steps_and_residual(drive), joules

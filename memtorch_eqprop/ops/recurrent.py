@@ -5,9 +5,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from memtorch_eqprop.ops.kernels import Kernel
 from memtorch_eqprop.ops.library import fake, native, runs_natively
 from memtorch_eqprop.ops.reference import recurrent as reference
-from memtorch_eqprop.ops.settings import CrossbarState, Form, Settling, numbers
+from memtorch_eqprop.ops.settings import Form, Settling, numbers
+
+_KERNEL = Kernel("relaxation", cuda=True)
 
 
 def relax_recurrent(
@@ -20,7 +23,8 @@ def relax_recurrent(
     settling: Settling,
 ) -> tuple[Tensor, Tensor]:
     """Takes Euler steps of `reference.velocity` in place. Returns the steps and residuals."""
-    if not runs_natively(weight, a, b, state, cuda=True):
+    uses = [] if isinstance(weight, Tensor) else ["analog reads in a single layer"]
+    if not _KERNEL.serves((), weight, a, b, state, uses=uses):
         return reference.relax_recurrent(form, weight, a, b, state, nudge, settling)
     constants = weight.contiguous(), a.contiguous(), b.contiguous()
     return native.relax_recurrent(form, *constants, state, nudge, numbers(settling))
@@ -29,43 +33,6 @@ def relax_recurrent(
 @fake("relax_recurrent")
 def _relax_recurrent(form: int, weight: Tensor, a: Tensor, *_: Any) -> tuple[Tensor, Tensor]:
     return a.new_empty(a.shape[0], dtype=torch.int64), a.new_empty(a.shape[0])
-
-
-def descend(
-    form: Form,
-    input: Tensor,
-    target: Tensor,
-    state: Tensor,
-    batch_size: int,
-    crossbar: CrossbarState,
-    present: Tensor,
-    symmetric: bool,
-    bias: Tensor | None,
-    rate: float,
-    nudge: float,
-    max_gain: float,
-    settling: Settling,
-) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Trains on consecutive minibatches. Its definition is the loop in learning/training.py.
-
-    Returns the steps of both phases, as (2, samples), the residuals of each phase, and whether
-    every request was finite.
-    """
-    return native.descend(
-        form,
-        input.contiguous(),
-        target.contiguous(),
-        state,
-        batch_size,
-        *crossbar.arguments(),
-        present.float(),
-        symmetric,
-        bias,
-        rate,
-        nudge,
-        max_gain,
-        numbers(settling),
-    )
 
 
 @fake("descend")

@@ -82,22 +82,6 @@ def test_a_shortlist_matches_reference(offset, pull):
         torch.testing.assert_close(ours[1], theirs[1], atol=1e-4, rtol=1e-5, equal_nan=True)
 
 
-def training(network, samples=11, centred=True):
-    x, target = (
-        torch.randn(samples, network.sizes[0]).relu(),
-        torch.rand(samples, network.sizes[-1]),
-    )
-    nudges = torch.tensor([0.3, -0.3, 0.3])
-    dynamics = network.dynamics(network.solver)
-
-    def arguments(n):
-        crossbars = [layer.crossbar.state() for layer in n.layers]
-        biases, rates = [layer.bias.detach() for layer in n.layers], [0.02] * len(n.layers)
-        return x, target, nudges, 4, crossbars, biases, rates, centred, dynamics, dynamics
-
-    return arguments
-
-
 @given(
     st.lists(widths, min_size=2, max_size=4),
     st.sampled_from(
@@ -147,15 +131,29 @@ def test_results_do_not_depend_on_the_thread_count():
 
 def test_opcheck():
     network = HopfieldNetwork([5, 9, 3])
-    x, target, nudges, batch, crossbars, biases, rates, centred, dynamics, _ = training(network)(
-        network
-    )
+    x, target, nudges = torch.rand(11, 5), torch.rand(11, 3), torch.tensor([[0.3, -0.3]] * 3)
+    crossbars = joined([layer.crossbar.state() for layer in network.layers])
+    biases = [layer.bias.detach() for layer in network.layers]
+    dynamics = numbers(network.dynamics(network.solver))
+    drive, weights, _, states = stack = problem([9, 3], 11)
+    read = [torch.rand(3, 9), torch.rand(3), torch.rand(9)], [7, 0, 7, 0, 1, 1], [5, 6]
     calls = {
         native.project: (x, torch.randn(9, 5), torch.randn(9)),
-        native.relax: (*problem([9, 3], 11), target, 0.1, numbers(dynamics)),
+        native.relax: (*stack, target, 0.1, dynamics),
+        native.relax_analog: (*stack, target, 0.1, dynamics, *read),
+        native.relax_resistive: (
+            drive,
+            torch.full((9,), 9.0),
+            weights,
+            states,
+            None,
+            0,
+            1,
+            dynamics,
+        ),
         native.train_eqprop: (
-            *(x, target, nudges, batch, *joined(crossbars), biases),
-            *(rates, centred, numbers(dynamics), numbers(dynamics), [], [0] * len(biases)),
+            *(x, target, nudges, 4, [0.02] * 2, dynamics, dynamics),
+            *(*crossbars, biases, [], [0, 0]),
         ),
     }
     for op, arguments in calls.items():

@@ -88,6 +88,8 @@ def calls():
         with torch.no_grad():
             convolving.network.relax(images)
             HopfieldNetwork([5, 9, 3]).relax(x)
+            rule.network.relax(x)
+            ResistiveNetwork([5, 9, 3]).relax(x)
             memory.network.relax(x)
         train(memory, x, x, batch_size=2, optimizer=dict.fromkeys(memory.parameters(), 0.01))
         van_der_pol(x.T @ x, x, periods=20, tolerance=100)
@@ -133,7 +135,7 @@ def test_a_spoilt_tensor_raises(calls, op):
 def test_a_list_of_another_length_raises(calls, op):
     for position, argument in enumerate(calls[op]):
         if isinstance(argument, list) and argument:
-            optional = (op, position) == ("train_eqprop", 14)  # no readings means exact reads
+            optional = (op, position) == ("train_eqprop", 13)  # no readings means exact reads
             for other in ([], argument[1:], argument + argument[-1:])[optional:]:
                 arguments = list(copied(calls[op]))
                 arguments[position] = copied(other)

@@ -84,24 +84,27 @@ def iterate(
     steps = states[0].new_zeros(len(states[0]), dtype=torch.int64)
     residual = states[0].new_full(steps.shape, math.inf)
     active, old = torch.ones_like(steps, dtype=torch.bool), list(states)
+    moving = len(steps)
+
+    def unless_settled(state: Tensor, otherwise: Tensor | float) -> Tensor:
+        if moving == len(steps):
+            return state
+        return state.where(active.view(-1, *[1] * (state.dim() - 1)), otherwise)
+
     for step in range(1, dynamics.steps + 1):
-        new = list(old)
+        # A sample that has settled drives no line, so that its reads cost nothing.
+        seen = [unless_settled(state, 0) for state in old]
+        new = list(seen)
         for layer in range(top, -1, -1) if downwards else range(top + 1):
-            new[layer] = moved(layer, new if dynamics.sweep else old)
+            new[layer] = unless_settled(moved(layer, new if dynamics.sweep else seen), 0)
         steps += active
         if not fixed or step == dynamics.steps:
             moves = [
                 (a - b).abs().amax(tuple(range(1, a.dim()))) for a, b in zip(new, old, strict=True)
             ]
             residual = torch.where(active, torch.stack(moves).amax(0) / rate, residual)
-        if not fixed:
-            new = [
-                a.where(active.view(-1, *[1] * (a.dim() - 1)), b)
-                for a, b in zip(new, old, strict=True)
-            ]
-            active = residual > dynamics.tolerance
-        old = new
-        if not fixed and not active.any():
+        old = [unless_settled(a, b) for a, b in zip(new, old, strict=True)]
+        if not fixed and not (moving := int((active := residual > dynamics.tolerance).sum())):
             break
     for state, value in zip(states, old, strict=True):
         state.copy_(value)

@@ -8,21 +8,30 @@ from torch import Tensor
 from memtorch_eqprop.ops.settings import Form, Matrix, Settling
 
 
-def velocity(form: Form, weight: Matrix, a: Tensor, b: Tensor, x: Tensor, nudge: float) -> Tensor:
-    """Returns dx/dt, shaped like `x`. Unless noted, `a` is the input current and `b` the target."""
+def velocity(
+    form: Form, weight: Matrix, a: Tensor, b: Tensor, x: Tensor, nudge: float, on: Tensor | int = 1
+) -> Tensor:
+    """Returns dx/dt, shaped like `x`. Unless noted, `a` is the input current and `b` the target.
+
+    Only the samples that are `on` drive the lines, and so cost energy.
+    """
+
+    def read(signal: Tensor) -> Tensor:
+        return (signal * on) @ weight.T
+
     match form:
         case Form.RATE:
-            return torch.tanh(x @ weight.T + a) - x
+            return torch.tanh(read(x) + a) - x
         case Form.SIDE:  # a is the error, and b the slope of each unit in the forward network
-            return b * (x @ weight.T + a) - x
+            return b * (read(x) + a) - x
         case Form.GRADIENT:
             g = torch.tanh(x)
-            return (1 - g**2) * (g @ weight.T + a) - x + nudge * (b - x)
+            return (1 - g**2) * (read(g) + a) - x + nudge * (b - x)
         case Form.PIECEWISE:
-            return x.clamp(-1, 1) @ weight.T + a - x + nudge * (b - torch.tanh(x))
+            return read(x.clamp(-1, 1)) + a - x + nudge * (b - torch.tanh(x))
         case Form.KURAMOTO:  # a and b are the cosine and sine of the target
             cos, sin = x.cos(), x.sin()
-            return cos * (sin @ weight.T + nudge * b) - sin * (cos @ weight.T + nudge * a)
+            return cos * (read(sin) + nudge * b) - sin * (read(cos) + nudge * a)
 
 
 def relax_recurrent(
@@ -41,7 +50,7 @@ def relax_recurrent(
         active = residual > tolerance
         if not active.any():
             break
-        v = velocity(form, weight, a, b, state, nudge)
+        v = velocity(form, weight, a, b, state, nudge, active[:, None])
         state.copy_(torch.where(active[:, None], state + step_size * v, state))
         residual = torch.where(active, v.abs().amax(1), residual)
         steps += active

@@ -1,4 +1,4 @@
-#include "cpu/descent.h"
+#include "cpu/training/descent.h"
 
 #include <cfloat>
 #include <cmath>

@@ -23,7 +23,7 @@ struct Circuit {
 // How the outputs are nudged. A null target leaves them free.
 struct Nudge {
   const float* target;
-  float strength, load;  // as in ResistiveProblem
+  float strength, load;  // as in ResistiveTraining
 };
 
 // Sweeps up to kTile samples at a time. Each thread has its own.
@@ -39,6 +39,7 @@ class Sweeper {
   // g v^2 over the inputs.
   double heat(std::span<Rows> volts, int64_t l, int64_t row, const float* drive);
 
+  static constexpr int cohort = kTile;
   // Of each sample in the last call.
   int64_t steps[kTile];
   float residual[kTile];
@@ -48,5 +49,10 @@ class Sweeper {
   Rows injected_;
   std::vector<Rows> currents_;
 };
+
+// The drive is the current from the inputs, and `below` each node's siemens to them. It has no
+// biases.
+void relax_circuit(const RelaxProblem& problem, const float* below, float load,
+                   const Dynamics& dynamics);
 
 }  // namespace memtorch

@@ -1,4 +1,4 @@
-#include "cpu/recurrent.h"
+#include "cpu/relaxation/recurrent.h"
 
 #include <cmath>
 

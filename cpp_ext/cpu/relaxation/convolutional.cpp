@@ -1,4 +1,4 @@
-#include "cpu/convolutional.h"
+#include "cpu/relaxation/convolutional.h"
 
 #include <utility>
 
@@ -87,11 +87,11 @@ class Sample {
     for (Layer& layer : layers) std::ranges::fill(layer.state, 0.0f), layer.stale = true;
   }
 
-  // Returns the steps. With a target, each sweep goes from the output down.
-  int64_t relax(const float* target, float nudge, const Dynamics& dynamics) {
+  // With a target, each sweep goes from the output down.
+  void relax(const float* target, float nudge, const Dynamics& dynamics) {
     const int64_t top = std::ssize(layers) - 1;
     const Moves moves = moves_of(dynamics, target ? nudge : 0);
-    int64_t steps = 0;
+    steps = 0;
     for (residual = INFINITY; steps < dynamics.steps && residual > dynamics.tolerance; ++steps) {
       residual = 0;
       for (int64_t n = 0; n <= top; ++n) {
@@ -104,7 +104,6 @@ class Sample {
         if (l < top) layers[l + 1].stale = true;
       }
     }
-    return steps;
   }
 
   // Adds scale * values (x) patches to `sums`, and scale * values to the biases' sums after those.
@@ -119,6 +118,7 @@ class Sample {
   }
 
   std::vector<Layer> layers;
+  int64_t steps = 0;  // of the last relaxation
   float residual = 0;
 
  private:
@@ -153,7 +153,8 @@ class Sample {
 
 }  // namespace
 
-void relax_convolutional(const ConvProblem& p, const std::vector<float*>& states) {
+void relax_convolutional(const ConvProblem& p, const std::vector<float*>& states, float nudge,
+                         const Dynamics& dynamics, int64_t* steps, float* residual) {
   const Links links(p.stages.begin(), p.stages.end());
   parallel_for(p.samples, [&](int64_t begin, int64_t end) {
     Sample sample(links);
@@ -164,8 +165,8 @@ void relax_convolutional(const ConvProblem& p, const std::vector<float*>& states
         std::copy_n(states[l] + s * units, units, sample.layers[l].state.data());
       }
       const float* target = p.target ? p.target + s * p.stages.back().units() : nullptr;
-      p.steps[s] = sample.relax(target, p.nudge, p.dynamics);
-      p.residual[s] = sample.residual;
+      sample.relax(target, nudge, dynamics);
+      steps[s] = sample.steps, residual[s] = sample.residual;
       for (size_t l = 0; l < links.size(); ++l) {
         const int64_t units = p.stages[l].units();
         std::copy_n(sample.layers[l].state.data(), units, states[l] + s * units);
@@ -174,8 +175,8 @@ void relax_convolutional(const ConvProblem& p, const std::vector<float*>& states
   });
 }
 
-void contrast_convolutional(const ConvProblem& p, bool centred, const Dynamics& nudged,
-                            float* output, float* rises) {
+void contrast_convolutional(const ConvProblem& p, const Phases& phases, Nudges nudges,
+                            float* falls) {
   const Links links(p.stages.begin(), p.stages.end());
   const int64_t outputs = p.stages.back().units(), shares = std::min(kShares, p.samples);
   std::vector<int64_t> starts{0};
@@ -187,13 +188,15 @@ void contrast_convolutional(const ConvProblem& p, bool centred, const Dynamics& 
     for (int64_t share = begin; share < end; ++share) {
       for (int64_t s = share; s < p.samples; s += shares) {
         base.begin(p.input + s * p.stages[0].inputs());
-        p.steps[s] = base.relax(nullptr, 0, p.dynamics);
-        p.residual[s] = base.residual;
-        std::copy_n(base.layers.back().state.data(), outputs, output + s * outputs);
-        pulled = base;
-        int64_t& steps = p.steps[p.samples + s];
-        steps = pulled.relax(p.target + s * outputs, p.nudge, nudged);
-        if (centred) steps += base.relax(p.target + s * outputs, -p.nudge, nudged);
+        const auto relax = [&](bool is_pulled, float nudge, const Dynamics& dynamics) {
+          Sample& rest = is_pulled ? pulled : base;
+          rest.relax(nudge ? p.target + s * outputs : nullptr, nudge, dynamics);
+          return std::pair(&rest.steps, &rest.residual);
+        };
+        phases.run(nudges, s, 1, relax, [&] {
+          std::copy_n(base.layers.back().state.data(), outputs, phases.output + s * outputs);
+          pulled = base;
+        });
         for (size_t l = 1; l < links.size(); ++l) {
           pulled.correlate(l, pulled.layers[l].state.data(), 1, sums[share] + starts[l]);
           base.correlate(l, base.layers[l].state.data(), -1, sums[share] + starts[l]);
@@ -212,9 +215,9 @@ void contrast_convolutional(const ConvProblem& p, bool centred, const Dynamics& 
     const Filter& f = links[l].f;
     const float* from = sums[0] + starts[l];
     for (int64_t row = 0; row < f.outputs * f.rows; ++row, from += f.padded_run) {
-      rises = std::copy_n(from, f.run, rises);
+      falls = std::copy_n(from, f.run, falls);
     }
-    rises = std::copy_n(from, f.outputs, rises);
+    falls = std::copy_n(from, f.outputs, falls);
   }
 }
 

@@ -1,6 +1,8 @@
-#include "cpu/circuit.h"
+#include "cpu/relaxation/circuit.h"
 
 #include <cmath>
+
+#include "cpu/relaxation/cohorts.h"
 
 namespace memtorch {
 
@@ -101,6 +103,23 @@ double Sweeper::heat(std::span<Rows> volts, int64_t l, int64_t row, const float*
     watts += v[j] * (v[j] * c_.below[l][0][j] - 2 * drive[j]);
   }
   return watts;
+}
+
+void relax_circuit(const RelaxProblem& p, const float* below, float load,
+                   const Dynamics& dynamics) {
+  Circuit circuit(p.sizes);
+  std::vector<Panels> weights;
+  for (size_t l = 1; l < p.sizes.size(); ++l) {
+    weights.emplace_back(p.sizes[l], p.sizes[l - 1], false).fill(p.weights[l - 1]);
+    circuit.weights.push_back(weights.back().view());
+  }
+  circuit.below[0].set(0, below);
+  circuit.add_up();
+  relax_in_cohorts(
+      p, [&] { return Sweeper(circuit); },
+      [&](auto& sweeper, auto& volts, Rows& drive, const float* target, int64_t, int count) {
+        sweeper.relax(volts, 0, count, drive[0], drive.stride, {target, p.nudge, load}, dynamics);
+      });
 }
 
 }  // namespace memtorch

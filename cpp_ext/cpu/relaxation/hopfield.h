@@ -4,16 +4,16 @@
 #include <span>
 #include <vector>
 
-#include "cpu/shortlist.h"
+#include "cpu/relaxation/shortlist.h"
 
 namespace memtorch {
 
 // Whether a connection needs its transpose too.
 inline bool is_wide(PanelView weights) { return weights.rows > kDepth && weights.columns > kDepth; }
 
-// The nudged phases of training, whose residuals nobody needs. A nudge reaches the last hidden
-// layer only in the second sweep, so the first of two twins leaves all that comes before for the
-// second.
+// The nudged phases of training need a true residual only if there is a tolerance. A nudge reaches
+// the last hidden layer only in the second sweep, so the first of two twins leaves all that comes
+// before for the second.
 enum class Phase { kPlain, kNudged, kFirstTwin, kSecondTwin };
 
 // Relaxes a cohort of samples at a time. Each thread has its own.

@@ -1,7 +1,9 @@
-#include "cpu/hopfield.h"
+#include "cpu/relaxation/hopfield.h"
 
 #include <array>
 #include <cmath>
+
+#include "cpu/relaxation/cohorts.h"
 
 namespace memtorch {
 
@@ -196,33 +198,12 @@ void relax(const RelaxProblem& p, const Dynamics& dynamics) {
     weights.emplace_back(p.sizes[l], p.sizes[l - 1], true).fill(p.weights[l - 1]);
     connections.back().transposed = weights.back().view();
   }
-  parallel_for(divide_up(p.samples, kTile), [&](int64_t begin, int64_t end) {
-    Relaxer relaxer(p.sizes[0], connections);
-    Rows drive(relaxer.cohort, p.sizes[0]);
-    std::vector<Rows> states;
-    for (const int64_t size : p.sizes) states.emplace_back(relaxer.cohort, size);
-    const int64_t last = std::min(end * kTile, p.samples);
-    for (int64_t first = begin * kTile; first < last; first += relaxer.cohort) {
-      const int count = std::min<int64_t>(relaxer.cohort, last - first);
-      for (int s = 0; s < count; ++s) {
-        drive.set(s, p.drive + (first + s) * p.sizes[0]);
-        for (int64_t l = 0; l < layers; ++l) {
-          std::fill_n(states[l][s], states[l].stride, 0.0f);  // NaN spreads into the padding
-          states[l].set(s, p.states[l] + (first + s) * p.sizes[l]);
-        }
-      }
-      const float* target = p.target ? p.target + first * p.sizes.back() : nullptr;
-      relaxer.forget();
-      relaxer.relax(states, 0, count, drive[0], drive.stride, target, p.nudge, dynamics);
-      for (int s = 0; s < count; ++s) {
-        for (int64_t l = 0; l < layers; ++l) {
-          states[l].get(s, p.states[l] + (first + s) * p.sizes[l]);
-        }
-      }
-      std::copy_n(relaxer.steps, count, p.steps + first);
-      std::copy_n(relaxer.residual, count, p.residual + first);
-    }
-  });
+  relax_in_cohorts(
+      p, [&] { return Relaxer(p.sizes[0], connections); },
+      [&](auto& relaxer, auto& states, Rows& drive, const float* target, int64_t, int count) {
+        relaxer.forget();
+        relaxer.relax(states, 0, count, drive[0], drive.stride, target, p.nudge, dynamics);
+      });
 }
 
 }  // namespace memtorch

@@ -2,12 +2,12 @@
 #pragma once
 
 #include "cpu/programming/crossbar.h"
-#include "cpu/recurrent.h"
+#include "cpu/relaxation/recurrent.h"
 
 namespace memtorch {
 
 // The form chooses the rule: recurrent backpropagation for kRate, modified EqProp for kPiecewise,
-// and otherwise one-sided EqProp. learning/descent.py does the same through autograd.
+// and otherwise one-sided EqProp. learning/training.py does the same through autograd.
 struct DescentProblem {
   Form form;
   int64_t samples, units, batch_size;

@@ -1,6 +1,9 @@
-#include "cpu/analog.h"
+#include "cpu/relaxation/analog.h"
 
 #include <array>
+#include <deque>
+
+#include "cpu/relaxation/cohorts.h"
 
 namespace memtorch {
 
@@ -15,12 +18,9 @@ static std::array<float*, kTile> pick(Rows& rows, int64_t first, std::span<const
   return picked;
 }
 
-AnalogLayer::AnalogLayer(const Held& held, const ReadSettings& reading, uint64_t seed,
-                         uint64_t reads, const float* bias)
+AnalogLayer::AnalogLayer(const Held& held, const ReadSettings& reading, const float* bias)
     : held(held),
       reading(reading),
-      seed(seed),
-      reads(reads),
       bias(bias),
       by_panel(held.weights.count, held.weights.rows),
       row_loads(1, held.weights.rows),
@@ -90,19 +90,18 @@ void AnalogRelaxer::read(int64_t l, bool up, std::span<Rows> states, int64_t row
   }
 }
 
-void AnalogRelaxer::relax(std::span<Rows> states, int64_t row, const Cohort& c, int number,
-                          float nudge, const Dynamics& dynamics) {
+void AnalogRelaxer::relax(std::span<Rows> states, int64_t row, const Cohort& c,
+                          const uint64_t* keys, float nudge, const Dynamics& dynamics) {
   const int64_t top = std::ssize(layers_) - 1, outputs = states[top].columns;
   const Moves moves = moves_of(dynamics, nudge);
-  const auto draw = [&](const AnalogLayer& layer, bool up, Rows& noise) {
-    const uint64_t key = read_key(layer.seed, layer.reads + number, up);
-    for (int s = 0; layer.reading.deviation && s < c.count; ++s) {
-      simd().fill_normal(key, (c.sample + s) * noise.columns, noise.columns, noise[s]);
+  const auto draw = [&](int64_t l, bool up, Rows& noise) {
+    for (int s = 0; layers_[l].reading.deviation && s < c.count; ++s) {
+      simd().fill_normal(keys[2 * l + up], (c.sample + s) * noise.columns, noise.columns, noise[s]);
     }
   };
   for (int64_t l = 0; l <= top; ++l) {
-    draw(layers_[l], true, work_[l].noise_from_below);
-    if (l < top) draw(layers_[l + 1], false, work_[l].noise_from_above);
+    draw(l, true, work_[l].noise_from_below);
+    if (l < top) draw(l + 1, false, work_[l].noise_from_above);
   }
   int list[kTile];  // of the samples that have not settled yet
   for (int s = 0; s < c.count; ++s) {
@@ -149,6 +148,31 @@ void AnalogRelaxer::relax(std::span<Rows> states, int64_t row, const Cohort& c, 
     }
     active = active.first(unsettled);
   }
+}
+
+void relax_analog(const RelaxProblem& p, std::span<const AnalogRead> reads,
+                  const Dynamics& dynamics, double* joules) {
+  // The drive goes through an exact first layer, without weights or bias.
+  std::deque<Held> held;
+  const Rows no_bias(1, p.sizes[0]);
+  std::vector<AnalogLayer> layers;
+  layers.emplace_back(held.emplace_back(p.sizes[0], 0), ReadSettings{}, no_bias[0]);
+  std::vector<uint64_t> keys(2);
+  for (size_t l = 0; l < reads.size(); ++l) {
+    Held& own = held.emplace_back(p.sizes[l + 1], p.sizes[l]);
+    own.weights.fill(p.weights[l]);
+    own.variance.emplace(p.sizes[l + 1], p.sizes[l], false).fill(reads[l].variance);
+    layers.emplace_back(own, reads[l].reading, p.biases[l]).row_loads.set(0, reads[l].row_loads);
+    layers.back().column_loads.set(0, reads[l].column_loads);
+    keys.insert(keys.end(), reads[l].keys, reads[l].keys + 2);
+  }
+  relax_in_cohorts(
+      p, [&] { return AnalogRelaxer(layers); },
+      [&](auto& relaxer, auto& states, Rows& drive, const float* target, int64_t first, int count) {
+        double* energy = joules + first * std::ssize(layers);
+        relaxer.relax(states, 0, {first, count, drive[0], nullptr, drive.stride, target, energy},
+                      keys.data(), p.nudge, dynamics);
+      });
 }
 
 }  // namespace memtorch

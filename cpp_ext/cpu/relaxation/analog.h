@@ -8,15 +8,9 @@
 
 namespace memtorch {
 
-// The key of the noise in a crossbar's read of this number. Each direction and tile has a stream.
-inline uint64_t read_key(uint64_t seed, uint64_t number, uint64_t stream) {
-  return fork(fork(fork(fork(seed, uint64_t{1} << 62), number), stream), 0);
-}
-
 // One crossbar of the network, as its reads need it.
 struct AnalogLayer {
-  AnalogLayer(const Held& held, const ReadSettings& reading, uint64_t seed, uint64_t reads,
-              const float* bias);
+  AnalogLayer(const Held& held, const ReadSettings& reading, const float* bias);
 
   // Adds up the conductance on each line of one panel, after a write.
   void weigh(int64_t panel);
@@ -25,8 +19,6 @@ struct AnalogLayer {
 
   const Held& held;
   const ReadSettings reading;
-  const uint64_t seed;
-  uint64_t reads;  // before the current minibatch
   const float* const bias;
   Rows by_panel, row_loads, column_loads;
 };
@@ -46,10 +38,11 @@ class AnalogRelaxer {
     double* energy;  // [sample][layer]: receives the joules of the reads
   };
 
-  // Relaxes the rows of `states` from `row`, in the minibatch's read of this number, from 1.
-  void relax(std::span<Rows> states, int64_t row, const Cohort& cohort, int read, float nudge,
-             const Dynamics& dynamics);
+  // Relaxes the rows of `states` from `row`. Each layer has two `keys` for its noise: down and up.
+  void relax(std::span<Rows> states, int64_t row, const Cohort& cohort, const uint64_t* keys,
+             float nudge, const Dynamics& dynamics);
 
+  static constexpr int cohort = kTile;
   // Of each sample in the last call.
   int64_t steps[kTile];
   float residual[kTile];
@@ -69,5 +62,16 @@ class AnalogRelaxer {
   std::vector<Work> work_;
   Rows drive_, zeros_;
 };
+
+// How one of a problem's weights is read. The variance counts only if the reading has a deviation.
+struct AnalogRead {
+  ReadSettings reading;
+  const float *variance, *row_loads, *column_loads;
+  uint64_t keys[2];
+};
+
+// Adds the energy of the reads to `joules`, by sample and layer. The drive has been read already.
+void relax_analog(const RelaxProblem& problem, std::span<const AnalogRead> reads,
+                  const Dynamics& dynamics, double* joules);
 
 }  // namespace memtorch

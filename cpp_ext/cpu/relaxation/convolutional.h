@@ -5,7 +5,7 @@
 
 #include <vector>
 
-#include "common/relaxation.h"
+#include "cpu/training/phases.h"
 
 namespace memtorch {
 
@@ -29,19 +29,15 @@ struct ConvProblem {
   std::vector<Stage> stages;
   int64_t samples;
   const float *input, *target;  // the target may be null
-  float nudge;
-  Dynamics dynamics;
-  int64_t* steps;
-  float* residual;
 };
 
 // `states` hold the start, and receive the result.
-void relax_convolutional(const ConvProblem& problem, const std::vector<float*>& states);
+void relax_convolutional(const ConvProblem& problem, const std::vector<float*>& states, float nudge,
+                         const Dynamics& dynamics, int64_t* steps, float* residual);
 
-// All phases of EqProp for a minibatch. The problem's dynamics, steps and residual are those of the
-// free phase, and the steps of the nudged ones follow. For each stage, `rises` receives the fall of
-// dE/dw for its weights and then for its biases, summed over the samples.
-void contrast_convolutional(const ConvProblem& problem, bool centred, const Dynamics& nudged,
-                            float* output, float* rises);
+// All phases of EqProp for a minibatch. For each stage, `falls` receives the fall of dE/dw for its
+// weights and then for its biases, summed over the samples.
+void contrast_convolutional(const ConvProblem& problem, const Phases& phases, Nudges nudges,
+                            float* falls);
 
 }  // namespace memtorch
