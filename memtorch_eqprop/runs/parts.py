@@ -106,7 +106,9 @@ class Parts:
             for name in _within(key, KINDS.keys() - self.groups.keys()):
                 own = default and arguments.plain(default).get(name)
                 if own or f"{key}.{name}" in given:
-                    parser.add_argument(f"--{key}.{name}", type=Any, default=own)
+                    parser.add_argument(
+                        f"--{key}.{name}", type=list[dict] | dict | None, default=own
+                    )
         parser.add_class_arguments(Prices, "prices", default=as_prices(None))
         if self.task.takes_optimizer:
             parser.add_optimizer_args((Optimizer,))

@@ -9,6 +9,8 @@ from collections.abc import Callable
 from typing import Any
 
 from memtorch_eqprop._classes import path_of
+from memtorch_eqprop.devices.presets import PRESETS
+from memtorch_eqprop.devices.sources import as_memristor
 
 KEY = "_arguments"
 
@@ -29,11 +31,18 @@ def recording(build: Callable[..., None]) -> Callable[..., None]:
             kind = signature.parameters[name].kind
             if kind is not inspect.Parameter.VAR_POSITIONAL:
                 given |= value if kind is inspect.Parameter.VAR_KEYWORD else {name: value}
+        if is_file(given.get("memristor")):  # a checkpoint must not depend on that file
+            given["memristor"] = as_memristor(given["memristor"])
         given = {name: plain(value) for name, value in given.items()}
         vars(task).setdefault(KEY, []).append({k: v for k, v in given.items() if _loads(v)})
         build(task, *args, **kwargs)
 
     return init
+
+
+def is_file(value: Any) -> bool:
+    """Returns whether the value names a file, and no preset."""
+    return isinstance(value, str | os.PathLike) and value not in PRESETS and os.path.isfile(value)  # noqa: PTH113
 
 
 def plain(value: Any) -> Any:

@@ -10,15 +10,15 @@ from torch import Tensor
 
 from memtorch_eqprop._errors import InputError, check_number
 from memtorch_eqprop._files import write_csv
-from memtorch_eqprop.crossbar import Programming, UpdateScheme
 from memtorch_eqprop.crossbar.reading.settings import EXACT, Reading, as_reading
 from memtorch_eqprop.data.idle import warn_if_set
 from memtorch_eqprop.data.images import SIDE, ImageBlock
-from memtorch_eqprop.devices import DeviceModel
-from memtorch_eqprop.learning.eqprop import EqProp, Estimator
+from memtorch_eqprop.learning.eqprop import EqProp
+from memtorch_eqprop.learning.estimators import Estimator, EstimatorName
 from memtorch_eqprop.networks import ConvHopfieldNetwork, Solver
 from memtorch_eqprop.networks.base import EnergyNetwork
 from memtorch_eqprop.networks.solver import as_solver
+from memtorch_eqprop.tasks.annotations import Device, Scheme
 from memtorch_eqprop.tasks.supervised import SupervisedTask, dense_network
 
 SOLVER = Solver()
@@ -39,7 +39,8 @@ class EqPropClassifier(SupervisedTask):
             8 / sqrt(inputs).
         init_scale: Weights start uniform within +-init_scale / sqrt(inputs).
         clip_output: Whether the outputs stay within [0, 1], like the hidden units.
-        estimator: How the nudged phases are compared: one-sided, random-sign or centred.
+        estimator: How the nudged phases are compared: one-sided, random-sign, centred, or a
+            subclass of Estimator.
         nudge: The strength of the pull towards the label (beta).
         nudged_steps: The steps of a nudged phase; null for as many as in the free phase.
         learning_rate: For all layers or for each.
@@ -60,14 +61,14 @@ class EqPropClassifier(SupervisedTask):
         channels: tuple[int, ...] = (),
         kernel_size: int = 5,
         pool_size: int = 2,
-        memristor: DeviceModel | str = "tbfe",
-        programming: Programming | UpdateScheme | str = "accumulate",
+        memristor: Device = "tbfe",
+        programming: Scheme = "accumulate",
         reading: Reading | Mapping[str, Any] = EXACT,
         solver: Solver | Mapping[str, Any] = SOLVER,
         max_weight: float | list[float] | None = None,
         init_scale: float = 0.7,
         clip_output: bool = False,
-        estimator: Estimator = "centred",
+        estimator: EstimatorName | Estimator | Mapping[str, Any] = "centred",
         nudge: float = 0.2,
         nudged_steps: int | None = None,
         learning_rate: float | list[float] = 0.05,

@@ -10,17 +10,17 @@ from torch import Tensor, nn
 
 from memtorch_eqprop._errors import check_choice, check_number
 from memtorch_eqprop._files import write_csv
-from memtorch_eqprop.crossbar import Programming, UpdateScheme, usage
+from memtorch_eqprop.crossbar import Programming, usage
 from memtorch_eqprop.crossbar.programming.factory import as_programming
 from memtorch_eqprop.crossbar.reading.settings import EXACT, Reading, as_reading
 from memtorch_eqprop.data.idle import warn_if_set
 from memtorch_eqprop.data.sequences import Sequences
-from memtorch_eqprop.devices import DeviceModel
 from memtorch_eqprop.drawing import figures
 from memtorch_eqprop.learning import Ridge, SignDelta
 from memtorch_eqprop.networks import EchoStateNetwork, TemporalProjection
 from memtorch_eqprop.nn import MemristiveLinear
 from memtorch_eqprop.tasks import batches
+from memtorch_eqprop.tasks.annotations import Device, Scheme
 from memtorch_eqprop.tasks.scores import ACCURACY, TOO_COARSE, Score, dead_classes
 from memtorch_eqprop.tasks.search import Search
 from memtorch_eqprop.tasks.task import SPLITS, Task, each
@@ -95,8 +95,8 @@ class SequenceClassifier(Task):
         rule: Literal["sign-delta", "margin", "rival", "ridge"] = "rival",
         margin: float = 2.0,
         penalty: float = 0.01,
-        memristor: DeviceModel | str = "tbfe",
-        programming: Programming | UpdateScheme | str | Mapping[str, Any] = PULSES,
+        memristor: Device = "tbfe",
+        programming: Scheme = PULSES,
         reading: Reading | Mapping[str, Any] = EXACT,
         half_life: float | None = None,
     ) -> None:

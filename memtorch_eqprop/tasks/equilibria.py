@@ -10,15 +10,14 @@ from matplotlib.figure import Figure
 from torch import Tensor, nn
 
 from memtorch_eqprop._errors import check_choice, check_number
-from memtorch_eqprop.crossbar import Programming, UpdateScheme
 from memtorch_eqprop.crossbar.reading.settings import EXACT, Reading, as_reading
 from memtorch_eqprop.data.patterns import Trials
-from memtorch_eqprop.devices import DeviceModel
 from memtorch_eqprop.drawing.memories import census_bars
 from memtorch_eqprop.learning import Lagrangian, ModifiedEqProp
 from memtorch_eqprop.networks import PiecewiseNetwork, Solver
 from memtorch_eqprop.networks.census import check_size
 from memtorch_eqprop.networks.solver import as_solver
+from memtorch_eqprop.tasks.annotations import Device, Scheme
 from memtorch_eqprop.tasks.memory import MemoryTask
 from memtorch_eqprop.tasks.task import each
 
@@ -93,8 +92,8 @@ class EquilibriumCensus(MemoryTask):
         count: int = 5,
         rule: Literal["eqprop", "lagrangian"] = "eqprop",
         in_situ: bool = True,
-        memristor: DeviceModel | str = "tbfe",
-        programming: Programming | UpdateScheme | str = "accumulate",
+        memristor: Device = "tbfe",
+        programming: Scheme = "accumulate",
         reading: Reading | Mapping[str, Any] = EXACT,
         solver: Solver | Mapping[str, Any] = SOLVER,
         max_weight: float = 2.0,

@@ -12,13 +12,12 @@ from torch import Tensor, nn
 
 from memtorch_eqprop._errors import InputError
 from memtorch_eqprop._files import write_csv
-from memtorch_eqprop.crossbar import Programming, UpdateScheme
 from memtorch_eqprop.crossbar.reading.settings import EXACT, Reading, as_reading
 from memtorch_eqprop.data.series import Series
-from memtorch_eqprop.devices import DeviceModel
 from memtorch_eqprop.drawing.generators import forecasts
 from memtorch_eqprop.networks import Reservoir
 from memtorch_eqprop.ops.precision import moved
+from memtorch_eqprop.tasks.annotations import Device, Scheme
 from memtorch_eqprop.tasks.generator import GeneratorTask
 from memtorch_eqprop.tasks.later_files import ReadsAlike
 from memtorch_eqprop.tasks.scores import NRMSE, Score
@@ -75,8 +74,8 @@ class Forecaster(ReadsAlike, GeneratorTask):
         units: int = 500,
         rule: Literal["readout", "force"] = "readout",
         in_situ: bool = True,
-        memristor: DeviceModel | str = "feox-fine",
-        programming: Programming | UpdateScheme | str = "accumulate",
+        memristor: Device = "feox-fine",
+        programming: Scheme = "accumulate",
         reading: Reading | Mapping[str, Any] = EXACT,
         max_weight: float | None = None,
         gain: float = 0.9,

@@ -10,14 +10,14 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from memtorch_eqprop._errors import check_choice, check_number, warn
-from memtorch_eqprop.crossbar import Programming, Reading, UpdateScheme
-from memtorch_eqprop.devices import DeviceModel
+from memtorch_eqprop.crossbar import Reading
 from memtorch_eqprop.drawing import figures
 from memtorch_eqprop.drawing.generators import synapses
 from memtorch_eqprop.learning import Force, FullForce
 from memtorch_eqprop.learning.full_force import as_teaching
 from memtorch_eqprop.networks import Reservoir
 from memtorch_eqprop.ops.random import generator
+from memtorch_eqprop.tasks.annotations import Device, Scheme
 from memtorch_eqprop.tasks.checkpoint import arguments_in
 from memtorch_eqprop.tasks.scores import NRMSE, Score
 from memtorch_eqprop.tasks.search import Search
@@ -57,8 +57,8 @@ class GeneratorTask(TwinTask[Reservoir]):
     def assemble(
         self,
         inputs: int,
-        memristor: DeviceModel | str,
-        programming: Programming | UpdateScheme | str,
+        memristor: Device,
+        programming: Scheme,
         reading: Reading,
         **options: Any,
     ) -> None:

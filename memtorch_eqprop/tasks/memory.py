@@ -12,7 +12,6 @@ from memtorch_eqprop._errors import InputError, check_number
 from memtorch_eqprop._files import replacing, write_text
 from memtorch_eqprop.crossbar import Reading
 from memtorch_eqprop.data.patterns import Trials
-from memtorch_eqprop.devices import DeviceModel
 from memtorch_eqprop.drawing import figures
 from memtorch_eqprop.formats.pattern_text import format_grids
 from memtorch_eqprop.learning.training import train
@@ -20,6 +19,7 @@ from memtorch_eqprop.networks import Relaxation
 from memtorch_eqprop.networks.recurrent import RecurrentNetwork
 from memtorch_eqprop.ops.random import fork
 from memtorch_eqprop.tasks import batches
+from memtorch_eqprop.tasks.annotations import Device
 from memtorch_eqprop.tasks.checkpoint import arguments_in
 from memtorch_eqprop.tasks.rates import Schedule
 from memtorch_eqprop.tasks.scores import ACCURACY, COST, RESIDUAL, Score
@@ -64,7 +64,7 @@ class MemoryTask(TwinTask[RecurrentNetwork]):
         self,
         build: Callable[..., RecurrentNetwork],
         make_rule: Callable[[Any], nn.Module],
-        memristor: DeviceModel | str,
+        memristor: Device,
         reading: Reading,
     ) -> None:
         """Makes the network with `build(memristor=, reading=)`, and its rule with `make_rule`."""

@@ -10,16 +10,15 @@ from torch import Tensor
 
 from memtorch_eqprop._errors import InputError
 from memtorch_eqprop._files import write_text
-from memtorch_eqprop.crossbar import Programming, UpdateScheme
 from memtorch_eqprop.crossbar.reading.settings import EXACT, Reading, as_reading
 from memtorch_eqprop.data.motion import Movement
-from memtorch_eqprop.devices import DeviceModel
 from memtorch_eqprop.drawing import stick_figures
 from memtorch_eqprop.formats.motion import Poses, format_motion
 from memtorch_eqprop.learning.full_force import TEACHING, Teaching
 from memtorch_eqprop.networks import Reservoir
 from memtorch_eqprop.ops.precision import moved
 from memtorch_eqprop.tasks import batches
+from memtorch_eqprop.tasks.annotations import Device, Scheme
 from memtorch_eqprop.tasks.generator import GeneratorTask
 
 Movements = Movement | list[Movement]
@@ -60,8 +59,8 @@ class MotionGenerator(GeneratorTask):
         outputs: int = 56,
         units: int = 1000,
         in_situ: bool = True,
-        memristor: DeviceModel | str = "feox-fine",
-        programming: Programming | UpdateScheme | str = "accumulate",
+        memristor: Device = "feox-fine",
+        programming: Scheme = "accumulate",
         reading: Reading | Mapping[str, Any] = EXACT,
         max_weight: float | None = None,
         gain: float = 1.5,

@@ -8,14 +8,13 @@ from matplotlib.figure import Figure
 from torch import Tensor, nn
 
 from memtorch_eqprop._errors import check_choice, check_number
-from memtorch_eqprop.crossbar import Programming, UpdateScheme
 from memtorch_eqprop.crossbar.reading.settings import EXACT, Reading, as_reading
 from memtorch_eqprop.data.patterns import Trials
-from memtorch_eqprop.devices import DeviceModel
 from memtorch_eqprop.drawing.memories import oscillator_phases
 from memtorch_eqprop.learning import EqProp, hebbian
 from memtorch_eqprop.networks import KuramotoNetwork, Solver, van_der_pol
 from memtorch_eqprop.networks.solver import as_solver
+from memtorch_eqprop.tasks.annotations import Device, Scheme
 from memtorch_eqprop.tasks.memory import SHOWN, MemoryTask, Prescribed
 from memtorch_eqprop.tasks.scores import Score
 from memtorch_eqprop.tasks.task import each
@@ -60,8 +59,8 @@ class OscillatorMemory(MemoryTask):
         shape: tuple[int, int] = (8, 8),
         rule: Literal["eqprop", "hebbian"] = "eqprop",
         in_situ: bool = True,
-        memristor: DeviceModel | str = "tbfe",
-        programming: Programming | UpdateScheme | str = "accumulate",
+        memristor: Device = "tbfe",
+        programming: Scheme = "accumulate",
         reading: Reading | Mapping[str, Any] = EXACT,
         solver: Solver | Mapping[str, Any] = SOLVER,
         max_weight: float | None = None,

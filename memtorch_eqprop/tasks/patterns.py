@@ -7,14 +7,13 @@ from typing import Any, Literal
 from torch import Tensor, nn
 
 from memtorch_eqprop._errors import check_choice, check_number
-from memtorch_eqprop.crossbar import Programming, UpdateScheme
 from memtorch_eqprop.crossbar.reading.settings import EXACT, Reading, as_reading
 from memtorch_eqprop.data.patterns import Trials
-from memtorch_eqprop.devices import DeviceModel
 from memtorch_eqprop.learning import EqProp, RecurrentBackprop, hebbian, pseudo_inverse, storkey
 from memtorch_eqprop.networks import GradientNetwork, RateNetwork, Solver
 from memtorch_eqprop.networks.recurrent import RecurrentNetwork
 from memtorch_eqprop.networks.solver import as_solver
+from memtorch_eqprop.tasks.annotations import Device, Scheme
 from memtorch_eqprop.tasks.memory import MemoryTask, Prescribed, nearest_recall
 from memtorch_eqprop.tasks.task import each
 
@@ -54,8 +53,8 @@ class PatternMemory(MemoryTask):
             "eqprop", "recurrent-backprop", "hebbian", "storkey", "pseudo-inverse"
         ] = "eqprop",
         in_situ: bool = True,
-        memristor: DeviceModel | str = "tbfe",
-        programming: Programming | UpdateScheme | str = "accumulate",
+        memristor: Device = "tbfe",
+        programming: Scheme = "accumulate",
         reading: Reading | Mapping[str, Any] = EXACT,
         solver: Solver | Mapping[str, Any] = SOLVER,
         max_weight: float | None = None,

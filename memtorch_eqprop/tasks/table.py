@@ -8,14 +8,14 @@ from matplotlib.figure import Figure
 from torch import Tensor, distributed
 
 from memtorch_eqprop._errors import InputError
-from memtorch_eqprop.crossbar import Programming, UpdateScheme
 from memtorch_eqprop.crossbar.reading.settings import EXACT, Reading, as_reading
-from memtorch_eqprop.devices import DeviceModel
 from memtorch_eqprop.drawing import figures, regression
-from memtorch_eqprop.learning.eqprop import EqProp, Estimator
+from memtorch_eqprop.learning.eqprop import EqProp
+from memtorch_eqprop.learning.estimators import Estimator, EstimatorName
 from memtorch_eqprop.networks import ResistiveNetwork, Solver
 from memtorch_eqprop.networks.solver import as_solver
-from memtorch_eqprop.tasks.scores import R2, Score
+from memtorch_eqprop.tasks.annotations import Device, Scheme
+from memtorch_eqprop.tasks.scores import ACCURACY, R2, Score
 from memtorch_eqprop.tasks.supervised import SupervisedTask, dense_network
 from memtorch_eqprop.tasks.task import each
 
@@ -37,7 +37,8 @@ class TablePredictor(SupervisedTask):
         init_scale: Weights start uniform within +-init_scale / sqrt(inputs).
         clip_output: Whether the outputs stay within [0, 1]. A number then stays within three
             standard deviations of the mean.
-        estimator: How the nudged phases are compared: one-sided, random-sign or centred.
+        estimator: How the nudged phases are compared: one-sided, random-sign, centred, or a
+            subclass of Estimator.
         nudge: The strength of the pull towards the target (beta).
         nudged_steps: The steps of a nudged phase; null for as many as in the free phase.
         learning_rate: For all layers or for each.
@@ -56,14 +57,14 @@ class TablePredictor(SupervisedTask):
         inputs: int,
         classes: int | None = None,
         hidden: tuple[int, ...] = (128,),
-        memristor: DeviceModel | str = "tbfe",
-        programming: Programming | UpdateScheme | str = "accumulate",
+        memristor: Device = "tbfe",
+        programming: Scheme = "accumulate",
         reading: Reading | Mapping[str, Any] = EXACT,
         solver: Solver | Mapping[str, Any] = SOLVER,
         max_weight: float | list[float] | None = None,
         init_scale: float = 0.3,
         clip_output: bool = False,
-        estimator: Estimator = "centred",
+        estimator: EstimatorName | Estimator | Mapping[str, Any] = "centred",
         nudge: float = 0.2,
         nudged_steps: int | None = None,
         learning_rate: float | list[float] = 0.1,
@@ -87,7 +88,8 @@ class TablePredictor(SupervisedTask):
         )
         rule = EqProp(built, estimator=estimator, nudge=nudge, nudged_steps=nudged_steps)
         self.assemble(rule, (inputs,), classes or 1, learning_rate, decay, loss)
-        self.classes = classes
+        self.classes, unused = classes, R2 if classes else ACCURACY
+        self.scored_by = tuple(score for score in self.scored_by if score != unused)
         clipped = clip_output and not isinstance(built, ResistiveNetwork)
         # The output that stands for the mean, and for one standard deviation more.
         self.centre, self.amplitude = (0.5, 1 / 6) if clipped else (0.0, 1.0)

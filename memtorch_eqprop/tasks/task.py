@@ -1,6 +1,7 @@
 """What all tasks share: counting steps, logging the devices, and the checkpoint's own fields."""
 
 import inspect
+import json
 import operator
 import warnings
 from collections.abc import Callable, Iterable, Mapping
@@ -17,10 +18,12 @@ from torch import Tensor, distributed, nn
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 
-from memtorch_eqprop._classes import path_of
+from memtorch_eqprop._classes import path_of, without_imports
 from memtorch_eqprop._errors import InputError, check_choice
 from memtorch_eqprop._files import replacing
 from memtorch_eqprop.crossbar.cost.usage import METRICS, crossbars, survey, usage
+from memtorch_eqprop.crossbar.programming.factory import as_programming
+from memtorch_eqprop.devices.sources import as_memristor
 from memtorch_eqprop.learning.losses import Loss, squared_error
 from memtorch_eqprop.learning.rule import Rule
 from memtorch_eqprop.learning.training import Trained, train
@@ -28,7 +31,7 @@ from memtorch_eqprop.ops import precision
 from memtorch_eqprop.tasks import arguments, refusals
 from memtorch_eqprop.tasks.checkpoint import CHECKPOINT_KEY, FORMAT, arguments_in, migrate
 from memtorch_eqprop.tasks.rates import MakeOptimizer, Schedule, StepCounter
-from memtorch_eqprop.tasks.scores import ACCURACY, NRMSE, R2, Score
+from memtorch_eqprop.tasks.scores import ACCURACY, NRMSE, R2, Score, leading
 from memtorch_eqprop.tasks.search import Search
 
 SPLITS = ("train", "val", "test")
@@ -106,7 +109,11 @@ class Task(LightningModule):
         """Returns the task in a checkpoint, as in Lightning, but imports no class that it names."""
         # A checkpoint may ask for LightningCLI's parser, which imports each argument's class_path.
         kwargs.setdefault("_instantiator", None)
-        return super().load_from_checkpoint(*args, **kwargs)
+        for name, read in (("memristor", as_memristor), ("programming", as_programming)):
+            if isinstance(kwargs.get(name), Mapping) or arguments.is_file(kwargs.get(name)):
+                kwargs[name] = read(kwargs[name])  # a file that the caller names may import
+        with without_imports():
+            return super().load_from_checkpoint(*args, **kwargs)
 
     def configure_search(self, search: Search) -> None:
         """Adds the settings that `tune` and `assess` should search. By default there are none."""
@@ -142,12 +149,26 @@ class Task(LightningModule):
         return folder / "predictions.pt"
 
     def setup(self, stage: str) -> None:
-        """Checks the trainer's settings, and moves to float64 if they ask for it."""
+        """Checks the trainer's settings, moves to float64 if they ask, and logs the arguments."""
         self.check_trainer(self.trainer, stage)
         # Tasks read plain batches in this hook. Lightning warns of it beside any data module.
         warnings.filterwarnings("ignore", ".*`on_after_batch_transfer` in `LightningModule` but")
         if self.trainer.precision == "64-true":
             self.double()  # Lightning would do so only after it has loaded a checkpoint
+        begins = self.trainer.state.fn and (stage == "fit" or not self.global_step)
+        if begins and self.trainer.enable_autolog_hparams:
+            self._log_arguments()
+
+    def _log_arguments(self) -> None:
+        """Gives the loggers its arguments, and names its scores for TensorBoard's HParams tab."""
+        plain = json.loads(json.dumps(dict(self.hparams), default=repr))
+        names = each(("val", "test"), *(score.name for score in leading(self.scored_by)))
+        for logger in self.loggers:
+            if isinstance(logger, TensorBoardLogger):
+                # An empty group of values names a metric without adding a point to its curve.
+                logger.log_hyperparams(plain, {name: {} for name in names})
+            else:
+                logger.log_hyperparams(plain)
 
     def check_trainer(self, trainer: Trainer, stage: str = "fit") -> None:
         """Raises an `InputError` if the task cannot run with this trainer's settings.

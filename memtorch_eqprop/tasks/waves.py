@@ -9,15 +9,14 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from memtorch_eqprop._files import write_csv
-from memtorch_eqprop.crossbar import Programming, UpdateScheme
 from memtorch_eqprop.crossbar.reading.settings import EXACT, Reading, as_reading
 from memtorch_eqprop.data.waves import Waves
-from memtorch_eqprop.devices import DeviceModel
 from memtorch_eqprop.drawing.generators import dispersed_runs, free_runs
 from memtorch_eqprop.learning.full_force import TEACHING, Teaching
 from memtorch_eqprop.networks import Reservoir
 from memtorch_eqprop.signals.periodic import PeriodicScore, score_periods
 from memtorch_eqprop.tasks import batches
+from memtorch_eqprop.tasks.annotations import Device, Scheme
 from memtorch_eqprop.tasks.generator import GeneratorTask
 from memtorch_eqprop.tasks.later_files import ReadsAlike
 
@@ -61,8 +60,8 @@ class WaveGenerator(ReadsAlike, GeneratorTask):
         outputs: int = 1,
         units: int = 500,
         in_situ: bool = True,
-        memristor: DeviceModel | str = "feox-fine",
-        programming: Programming | UpdateScheme | str = "accumulate",
+        memristor: Device = "feox-fine",
+        programming: Scheme = "accumulate",
         reading: Reading | Mapping[str, Any] = EXACT,
         max_weight: float | None = None,
         gain: float = 1.4,

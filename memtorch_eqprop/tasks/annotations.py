@@ -1,0 +1,61 @@
+"""The types of a task's device and scheme, in the form that a stock `LightningCLI` needs.
+
+Its parser changes a field only within a class that it knows. Given a name and then a field, it
+would drop the name. So each name is first spelt out as its class with all of its arguments.
+"""
+
+import dataclasses
+import re
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any
+
+from jsonargparse import Namespace, set_parsing_settings
+from jsonargparse._namespace import mark_prior_init_args
+from jsonargparse.typing import register_type
+
+from memtorch_eqprop._classes import is_reference, path_of, unpack
+from memtorch_eqprop.crossbar import Programming, UpdateScheme
+from memtorch_eqprop.crossbar.programming.factory import as_programming
+from memtorch_eqprop.devices import DeviceModel
+from memtorch_eqprop.devices.sources import as_memristor
+
+_CLASS = re.compile(r"(\w+\.)+[A-Z]\w*")  # as opposed to a file's name
+
+
+def _spelt_out(name: str, read: Callable[[Any], Any], is_whole: Callable[[Any], bool]) -> type:
+    """Returns a type that takes what stands for a whole part, and leaves mere changes to others."""
+
+    def spell(value: Any) -> Namespace:
+        if isinstance(value, str) and _CLASS.fullmatch(value):
+            value = {"class_path": value}
+        if is_reference(value) and "preset" not in unpack(value)[1]:
+            path, fields = unpack(value)  # later flags may still have to complete these
+        elif isinstance(value, dict) and not (is_reference(value) or is_whole(value)):
+            raise ValueError("These fields change the part that was given before.")
+        else:
+            part = read(value)
+            path, is_record = path_of(type(part)), dataclasses.is_dataclass(part)
+            fields = dataclasses.asdict(part) if is_record else part.describe()["init_args"]
+        spelt = Namespace(class_path=path, init_args=Namespace(**fields))
+        mark_prior_init_args(spelt, "discard")  # it keeps nothing of the part before
+        return spelt
+
+    register_type(kind := type(name, (), {}), spell, spell)
+    return kind
+
+
+def _is_device(fields: Mapping[str, Any]) -> bool:
+    return "preset" in fields or {"g_min", "g_max", "levels"} <= fields.keys()
+
+
+def _is_scheme(fields: Mapping[str, Any]) -> bool:
+    return "policy" in fields and isinstance(as_programming(fields["policy"]), UpdateScheme)
+
+
+if TYPE_CHECKING:
+    Device = DeviceModel | str | Mapping[str, Any]
+    Scheme = Programming | UpdateScheme | str | Mapping[str, Any]
+else:
+    set_parsing_settings(subclasses_enabled=[DeviceModel, Programming])
+    Device = _spelt_out("PresetOrFile", as_memristor, _is_device) | DeviceModel
+    Scheme = _spelt_out("SchemeName", as_programming, _is_scheme) | UpdateScheme | Programming
