@@ -2,6 +2,7 @@
 
 import dataclasses
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -47,6 +48,13 @@ class AnalogMatrix(Read):
         )
 
     mT = T
+
+    @classmethod
+    def __torch_function__(cls, function: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
+        """Lets torch.compile trace `x @ matrix`, for which it would not try `__rmatmul__`."""
+        if function in (Tensor.__matmul__, Tensor.matmul) and isinstance(args[0], Tensor):
+            return args[1].__rmatmul__(args[0])
+        return NotImplemented
 
     def __rmatmul__(self, input: Tensor) -> Tensor:
         width = self.weight.shape[-2]

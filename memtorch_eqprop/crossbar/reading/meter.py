@@ -18,7 +18,7 @@ class EnergyMeter(BuiltIn):
     input_range: float | None = None
 
     def inputs(self, x: Tensor, read: Read) -> Tensor:
-        assert read.loads
+        assert read.loads is not None
         energy = read.crossbar.read_energy
         drive, load = (t.to(energy.device).double() for t in (x.detach(), read.loads[0][..., None]))
         volts = self.voltage * drive / full_scale(drive, self.input_range)
