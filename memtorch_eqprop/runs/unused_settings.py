@@ -31,7 +31,6 @@ _NEVER = {
     "sync_batchnorm": "on networks without batch normalisation.",
     "use_distributed_sampler": "on rules that share out each minibatch themselves.",
     "reload_dataloaders_every_n_epochs": "on data that is drawn anew for every epoch.",
-    "enable_autolog_hparams": "on runs that keep their settings in config.yaml.",
     "model_registry": "on runs that save to their own folder.",
 }
 _VALIDATION = _keys(trainer="val_check_interval check_val_every_n_epoch num_sanity_val_steps")
