@@ -13,7 +13,8 @@ import torch
 from benchmarks import eager_hopfield, ebl
 from benchmarks.commands import PROGRAM
 from benchmarks.race import Contender, race
-from memtorch_eqprop.crossbar.programming.factory import SCHEMES
+from memtorch_eqprop.crossbar.programming.base import NAMED
+from memtorch_eqprop.crossbar.programming.factory import scheme_path
 from memtorch_eqprop.data.locations import data_root
 from memtorch_eqprop.data.mnist import load_mnist
 from memtorch_eqprop.ops.library import VARIABLE
@@ -30,7 +31,7 @@ _NOISY = (
 _SCALED = {
     **{
         name: ["mnist-reference", f"--model.programming={name}"]
-        for name in ("accumulate", *SCHEMES)
+        for name in ("accumulate", *filter(scheme_path, NAMED))
     },
     "Noisy reads": ["mnist-reference", *_NOISY.split()],
     "Resistive": ["mnist-resistive", "--data.shift=0"],

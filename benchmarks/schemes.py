@@ -16,7 +16,9 @@ from torch import nn
 
 from benchmarks.race import Contender, on_one_thread, race
 from benchmarks.search import lowest
+from examples.leaky_scheme import LeakyCapacitor
 from memtorch_eqprop import MemristiveLinear, Memristor, in_situ
+from memtorch_eqprop.crossbar import PulseTrains, TikiTakaV2
 from memtorch_eqprop.crossbar.programming.factory import as_programming
 from memtorch_eqprop.data.locations import data_root
 from memtorch_eqprop.data.mnist import load_mnist
@@ -53,6 +55,11 @@ def _ours(scheme: str, bound: float, rate: float, **rates: float) -> Built:
         partial(MemristiveLinear, memristor=device, programming=programming, max_weight=2 * bound)
     )
     return model, in_situ(torch.optim.SGD(model.parameters(), rate), model)
+
+
+def _with_scheme(scheme: Any) -> Built:
+    model = _perceptron(partial(MemristiveLinear, programming=scheme))
+    return model, in_situ(torch.optim.SGD(model.parameters(), 0.1), model)
 
 
 def _aihwkit(scheme: str, bound: float, rate: float, fast: float = 0, transfer: float = 0) -> Built:
@@ -133,6 +140,23 @@ def run(repeats: int) -> str:
             contenders[f"{name}, one thread"] = on_one_thread(partial(turn, tuned, []))
         contenders["ours"] = partial(turn, tuned, [])
         tables.append(race(f"One epoch with `{scheme}`", "Test accuracy", contenders, repeats))
+    return "\n\n".join([*tables, own_schemes(repeats)])
+
+
+def own_schemes(repeats: int) -> str:
+    """A user's scheme that takes a matrix, and two that take products, beside the built-in ones."""
+    pairs = {
+        "accumulate": LeakyCapacitor(),
+        "pulse-trains": type("OwnTrains", (PulseTrains,), {})(),
+        "tiki-taka-v2": type("OwnTikiTaka", (TikiTakaV2,), {})(),
+    }
+    tables = []
+    for name, own in pairs.items():
+        contenders = {
+            title: on_one_thread(partial(_epoch, partial(_with_scheme, scheme), True))
+            for title, scheme in ((name, name), (type(own).__name__, own))
+        }
+        tables.append(race("One epoch with a user's scheme", "Test accuracy", contenders, repeats))
     return "\n\n".join(tables)
 
 

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from memtorch_eqprop._errors import InputError, check_number
 from memtorch_eqprop._settings import choice, flag, marked, number, setting
+from memtorch_eqprop.devices.loading import from_fields, from_file
 from memtorch_eqprop.devices.model import DeviceModel, Devices
 from memtorch_eqprop.devices.response import along_formula, along_table
 from memtorch_eqprop.ops.kernels import changed, has_kernel
@@ -267,13 +268,9 @@ class Memristor(DeviceModel):
     @classmethod
     def preset(cls, name: str, **changes: Any) -> Self:
         """Returns the preset of this name, with any fields changed."""
-        from memtorch_eqprop.devices.sources import from_fields
-
         return from_fields({"preset": name, **changes}, cls)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
         """Returns the device in a YAML file of fields, which may start from a `preset`."""
-        from memtorch_eqprop.devices.sources import from_file
-
         return from_file(path, cls)

@@ -1,10 +1,12 @@
 """The base class of device models."""
 
 import dataclasses
+import html
 import inspect
 import json
 import math
 import os
+import reprlib
 from dataclasses import dataclass
 from pathlib import Path
 from types import SimpleNamespace
@@ -23,7 +25,6 @@ from memtorch_eqprop.ops.reading import drifted
 from memtorch_eqprop.ops.streams import Trait
 
 FORMAT = 1
-READ_EFFECTS = ("read_noise", "drift", "drift_spread")  # which leave stored conductances valid
 CONTINUOUS_STEPS = 1024  # a full pulse moves a continuous device by this share of its range
 
 
@@ -255,6 +256,15 @@ class DeviceModel(Checked):
     def describe(self) -> dict[str, Any]:
         """Returns the plain data from which `memristor=` makes this device again."""
         return {"class_path": path_of(type(self)), "init_args": dataclasses.asdict(self)}
+
+    def _repr_html_(self) -> str:
+        """Shows a notebook the fields that are not at their defaults."""
+        rows = (
+            f"<tr><th>{field.name}</th><td>{html.escape(reprlib.repr(value))}</td></tr>"
+            for field in dataclasses.fields(self)
+            if (value := getattr(self, field.name)) != field.default
+        )
+        return f"<table><caption>{type(self).__name__}</caption>{''.join(rows)}</table>"
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes the device to a YAML file, which `memristor=` accepts."""

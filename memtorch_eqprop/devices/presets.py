@@ -12,6 +12,7 @@ class Preset(NamedTuple):
     assumed: str
     fields: dict[str, Any]
     for_training: bool = True  # whether its single pulses were measured
+    class_path: str | None = None  # if it needs a subclass of Memristor
 
 
 def _pulses(up: float, down: float, seconds: float) -> dict[str, Any]:
@@ -139,6 +140,7 @@ CATALOGUE = {
         "Its pulses, which are even and whose energy is a placeholder",
         {"g_min": 0.0, "g_max": 25e-6, "levels": None},
         for_training=False,
+        class_path="memtorch_eqprop.devices.phase_change.PhaseChange",
     ),
     "ideal": Preset(
         "Ordinary floating point",

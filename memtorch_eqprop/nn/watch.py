@@ -1,13 +1,13 @@
 """Warns when an optimizer's steps send no pulse to a layer."""
 
 import math
-import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
 
 from torch import Tensor
 from torch.optim import Optimizer
 
+from memtorch_eqprop._errors import warn
 from memtorch_eqprop.crossbar.programming.silence import steps_asked, why_no_pulse
 from memtorch_eqprop.nn.module import MemristiveModule
 
@@ -57,11 +57,10 @@ class PulseWatch:
                 silent.append((self._waiting.pop(layer), cause))
         if silent:
             (first, cause), others = silent[0], ", ".join(f"'{w.name}'" for w, _ in silent[1:])
-            warnings.warn(
+            warn(
                 f"Layer '{first.name}' has had no pulse in {first.steps} steps, so its weights do "
                 f"not learn. The likely cause: {cause}"
-                + (f" Other layers with no pulse: {others}." if others else ""),
-                stacklevel=1,
+                + (f" Other layers with no pulse: {others}." if others else "")
             )
 
 

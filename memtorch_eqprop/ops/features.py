@@ -30,4 +30,3 @@ TRAINS, MASK, SYMMETRY, GROUPS = "pulse trains", "masks", "symmetry", "groups"
 NOISE, UNEVEN_NOISE, DRIFT = "read noise", "read noise that depends on the conductance", "drift"
 
 EXACT_ARRAYS = DEVICE | SCHEME | named("reading", "duration")  # read exactly, and programmed
-ANY_READS = frozenset({NOISE, UNEVEN_NOISE, DRIFT})  # for a kernel that only writes

@@ -28,9 +28,9 @@ def test_accumulate_loses_nothing(requests):
     step = step_of(crossbar)
     for request in requests:
         crossbar.program(torch.tensor([request * step]))
-    assert float(crossbar.weight() + crossbar.remainder) / step == pytest.approx(
-        sum(requests), abs=1e-3
-    )
+    assert (
+        abs(float(crossbar.weight() + crossbar.remainder) / step - sum(requests)) <= 1e-3
+    )  # steps
     assert abs(crossbar.remainder) < step
 
 

@@ -153,8 +153,10 @@ def test_the_kernel_equals_the_definition(scheme, rows, columns, groups, device)
     with reference_only():
         served(theirs, asked)
     assert not paths.reasons and ours.pulses.equal(theirs.pulses)
-    torch.testing.assert_close(ours.state_dict(), theirs.state_dict(), atol=1e-5, rtol=1e-4)
-    torch.testing.assert_close(ours.weight(), theirs.weight(), atol=1e-4, rtol=0)
+    found = ours.state_dict() | {"weight": ours.weight()}
+    for name, wanted in (theirs.state_dict() | {"weight": theirs.weight()}).items():
+        near = 1e-4 * float(wanted.abs().max()) * wanted.is_floating_point()
+        torch.testing.assert_close(found[name], wanted, atol=near, rtol=0, msg=name)
 
 
 @each_scheme

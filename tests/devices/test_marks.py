@@ -35,6 +35,11 @@ def test_removing_every_flaw_leaves_the_plain_device():
     assert model == plain
 
 
+def test_a_notebook_shows_what_is_not_at_its_default():
+    page = Memristor.preset("tbfe", spread=0.125)._repr_html_()
+    assert "<th>spread</th><td>0.125</td>" in page and "cycle_noise" not in page
+
+
 @pytest.mark.parametrize("name", [field.name for field in fields(Memristor)])
 def test_every_field_refuses_a_word(name):
     with pytest.raises(InputError, match=name):

@@ -8,7 +8,7 @@ from torch import nn
 
 from memtorch_eqprop import convert, in_situ
 from memtorch_eqprop.crossbar import TikiTakaV2
-from memtorch_eqprop.crossbar.programming.factory import POLICIES, SCHEMES
+from memtorch_eqprop.crossbar.programming.base import NAMED
 
 
 def said(programming, rates, steps=20, memristor="pcmo", frozen=False, warm_up=False, size=1):
@@ -31,7 +31,7 @@ def said(programming, rates, steps=20, memristor="pcmo", frozen=False, warm_up=F
     return [str(each.message) for each in caught if "no pulse" in str(each.message)]
 
 
-@pytest.mark.parametrize("scheme", [*POLICIES, *SCHEMES])
+@pytest.mark.parametrize("scheme", NAMED)
 def test_a_layer_without_pulses_is_named_once_and_the_remedy_works(scheme):
     (message,) = said(scheme, [1e-9, 0.2])
     assert "Layer '0' has had no pulse" in message and "raise the learning rate" in message

@@ -17,7 +17,8 @@ from memtorch_eqprop import (
     reference_only,
 )
 from memtorch_eqprop.crossbar import UpdateScheme
-from memtorch_eqprop.crossbar.programming.factory import SCHEMES
+from memtorch_eqprop.crossbar.programming.base import NAMED
+from memtorch_eqprop.crossbar.programming.factory import scheme_path
 from memtorch_eqprop.learning import Force, RecurrentBackprop, SignDelta
 from memtorch_eqprop.networks import ConvHopfieldNetwork, GradientNetwork, RateNetwork, Reservoir
 from memtorch_eqprop.ops import kernels
@@ -86,7 +87,7 @@ def test_a_rules_products_add_up_to_its_gradient(make):
 
 @needs_kernels
 @pytest.mark.parametrize("estimator", ["one-sided", "centred"])
-@pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.parametrize("scheme", list(filter(scheme_path, NAMED)))
 def test_fused_eqprop_sends_the_pulses_of_the_general_path(scheme, estimator):
     ours = EqProp(HopfieldNetwork([20, 17, 4], programming=scheme), estimator=estimator)
     theirs, x, y = copy.deepcopy(ours), torch.rand(12, 20), torch.rand(12, 4)
@@ -100,7 +101,7 @@ def test_fused_eqprop_sends_the_pulses_of_the_general_path(scheme, estimator):
         torch.testing.assert_close(a.weight, b.weight, atol=1e-5, rtol=0)
 
 
-@pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.parametrize("scheme", list(filter(scheme_path, NAMED)))
 def test_each_scheme_learns_a_linear_map(scheme):
     bent = Memristor.preset("tbfe", levels=501, nonlinearity_up=1, nonlinearity_down=1)
     layer = MemristiveLinear(8, 3, memristor=bent, programming=scheme, max_weight=1)

@@ -10,17 +10,9 @@ from memtorch_eqprop._classes import find_class, is_reference, path_of, unpack
 from memtorch_eqprop._errors import InputError, NoEffectWarning, check_choice
 from memtorch_eqprop._settings import Checked, choice, flag, number, setting
 from memtorch_eqprop.crossbar.programming.base import NAMED, UpdateScheme, check_unpaired
-from memtorch_eqprop.crossbar.programming.records import pulse_settings as pulse_settings
 from memtorch_eqprop.devices import DeviceModel
 
 POLICIES = ("accumulate", "stochastic", "threshold", "verify")  # as cpp_ext numbers them
-SCHEMES = {
-    "pulse-trains": "memtorch_eqprop.crossbar.trains.PulseTrains",
-    "potentiate-only": "memtorch_eqprop.crossbar.trains.PotentiateOnly",
-    "tiki-taka": "memtorch_eqprop.crossbar.transfer.TikiTaka",
-    "tiki-taka-v2": "memtorch_eqprop.crossbar.transfer.TikiTakaV2",
-    "agad": "memtorch_eqprop.crossbar.transfer.Agad",
-}
 
 
 def scheme_path(name: object) -> str | None:

@@ -10,14 +10,13 @@ from memtorch_eqprop.crossbar.layout import Layout
 from memtorch_eqprop.crossbar.placement import place
 from memtorch_eqprop.crossbar.programming.factory import Programming, pairwise
 from memtorch_eqprop.crossbar.programming.records import native_state
-from memtorch_eqprop.crossbar.programming.write import NOT_FINITE as NOT_FINITE
-from memtorch_eqprop.crossbar.programming.write import Write, count_row_cycles
+from memtorch_eqprop.crossbar.programming.write import NOT_FINITE, Write, count_row_cycles
 from memtorch_eqprop.ops import crossbar as native
 from memtorch_eqprop.ops import features
 from memtorch_eqprop.ops.kernels import Kernel
 from memtorch_eqprop.ops.settings import CrossbarState, Products
 
-_WRITES = features.DEVICE | features.SCHEME | features.ANY_READS | {features.GROUPS}
+_WRITES = features.DEVICE | features.SCHEME | {features.GROUPS}
 _MATRIX = Kernel(
     "programming", _WRITES | {features.MASK, features.SYMMETRY, features.TRAINS}, cuda=True
 )
@@ -68,12 +67,11 @@ def write_products(crossbar: Layout, request: Products) -> None:
     scheme.expect_terms(len(left) // groups)
     arrays = [crossbar, *scheme.children()]  # with any fast array
     if _PRODUCTS.serves([scheme, *arrays, *(getattr(a, "memristor", a) for a in arrays)], like):
-        if not native.send_products(state_of(crossbar), request):
-            raise NotFiniteError(NOT_FINITE)
-    elif (left.sum() + right.sum()).isfinite():
+        finite = native.send_products(state_of(crossbar), request)
+    elif finite := bool((left.sum() + right.sum()).isfinite()):
         _define(crossbar, scheme, request)
-    else:
-        raise NotFiniteError(NOT_FINITE)
+    if not finite:
+        refuse_not_finite()
 
 
 @torch.no_grad()

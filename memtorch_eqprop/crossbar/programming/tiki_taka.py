@@ -248,7 +248,7 @@ class TikiTaka(PulseTrains):
             ) / (fixed.high - fixed.low)
             for own, g in ((fast.g_pos, rest), (fast.g_neg, fixed.conductance(level.clamp(0, 1)))):
                 own.view(-1)[int(part[0]) : int(part[-1]) + 1] = g.to(own.dtype)
-        fast.settle()
+        fast.reconcile()
 
     def reference(self, rest: Tensor, noise: Tensor) -> Tensor:
         """Returns the conductances that the references are set to."""
@@ -272,7 +272,7 @@ class TikiTaka(PulseTrains):
             own, self.chopped(request, first), worth, self.slots, "positive", pace.fast_burst
         )
         own.finish()
-        fast.settle()
+        fast.reconcile()
 
         turns = first + torch.arange(lines, device=fast.g_pos.device)
         chosen = torch.nn.functional.one_hot(turns % columns, columns).to(fast.g_pos)
@@ -291,7 +291,7 @@ class TikiTaka(PulseTrains):
     def read(self, chosen: Tensor) -> Tensor:
         """Returns these lines of the fast array, of shape (lines, outputs)."""
         fast = self.fast
-        if not fast.analog:
+        if not fast.acts_on_signals:
             return chosen @ fast.sensed().view(len(fast.g_pos), -1).T
         held = chosen @ fast.matrix().T
         return held.transpose(0, 1).flatten(1) if fast.groups > 1 else held

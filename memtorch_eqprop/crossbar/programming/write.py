@@ -29,7 +29,7 @@ NOT_FINITE = (
     "The requested weights hold NaN or infinity, so no pulse was sent. "
     "Check the inputs, or lower the learning rate."
 )
-TRAINS = Kernel("pulses", features.DEVICE | features.ANY_READS | {features.TRAINS, features.GROUPS})
+TRAINS = Kernel("pulses", features.DEVICE | {features.TRAINS, features.GROUPS})
 _PULSES = Kernel("pulses", TRAINS.supports | {features.MASK, features.SYMMETRY})
 _DEVICES = Kernel("devices", _PULSES.supports | named("memristor", "parallel half_select"))
 
