@@ -6,10 +6,11 @@ would drop the name. So each name is first spelt out as its class with all of it
 
 import dataclasses
 import re
+from abc import ABCMeta
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
-from jsonargparse import Namespace, set_parsing_settings
+from jsonargparse import Namespace
 from jsonargparse._namespace import mark_prior_init_args
 from jsonargparse.typing import register_type
 
@@ -22,8 +23,8 @@ from memtorch_eqprop.devices.sources import as_memristor
 _CLASS = re.compile(r"(\w+\.)+[A-Z]\w*")  # as opposed to a file's name
 
 
-def _spelt_out(name: str, read: Callable[[Any], Any], is_whole: Callable[[Any], bool]) -> type:
-    """Returns a type that takes what stands for a whole part, and leaves mere changes to others."""
+def _part(read: Callable[[Any], Any], is_whole: Callable[[Any], bool], *bases: type) -> Any:
+    """Returns a union of two types: what stands for a whole part, and a change of the last one."""
 
     def spell(value: Any) -> Namespace:
         if isinstance(value, str) and _CLASS.fullmatch(value):
@@ -40,8 +41,11 @@ def _spelt_out(name: str, read: Callable[[Any], Any], is_whole: Callable[[Any], 
         mark_prior_init_args(spelt, "discard")  # it keeps nothing of the part before
         return spelt
 
-    register_type(kind := type(name, (), {}), spell, spell)
-    return kind
+    register_type(whole := type(f"{bases[0].__name__}Name", (), {}), spell, spell)
+    changed = ABCMeta(bases[0].__name__, (), {})  # of a dataclass, the parser takes no subclasses
+    for base in bases:
+        changed.register(base)
+    return whole | changed
 
 
 def _is_device(fields: Mapping[str, Any]) -> bool:
@@ -56,6 +60,5 @@ if TYPE_CHECKING:
     Device = DeviceModel | str | Mapping[str, Any]
     Scheme = Programming | UpdateScheme | str | Mapping[str, Any]
 else:
-    set_parsing_settings(subclasses_enabled=[DeviceModel, Programming])
-    Device = _spelt_out("PresetOrFile", as_memristor, _is_device) | DeviceModel
-    Scheme = _spelt_out("SchemeName", as_programming, _is_scheme) | UpdateScheme | Programming
+    Device = _part(as_memristor, _is_device, DeviceModel)
+    Scheme = _part(as_programming, _is_scheme, UpdateScheme, Programming)
