@@ -7,6 +7,8 @@ class that it names must be there already.
 import importlib
 import sys
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
@@ -27,6 +29,7 @@ _RELEASED_AS = {
         "crossbar.ledger": "crossbar.gradient_products",
     }.items()
 }
+_may_import = ContextVar("may_import", default=True)
 
 
 def is_built_in(kind: type) -> bool:
@@ -74,9 +77,21 @@ def find_class(path: str, base: type) -> Any:
     return found
 
 
+@contextmanager
+def without_imports() -> Iterator[None]:
+    """Makes `import_class` only find classes, for the files that a checkpoint names."""
+    token = _may_import.set(False)
+    try:
+        yield
+    finally:
+        _may_import.reset(token)
+
+
 def import_class(path: str, base: type, folders: Iterable[Path] = ()) -> Any:
     """Like `find_class`, but first imports its module: from Python's path, or else from one of
     these folders or the working one."""
+    if not _may_import.get():
+        return find_class(path, base)
     module, _, name = path.rpartition(".")
     if not module or not all(part.isidentifier() for part in path.split(".")):
         raise InputError(f"'{path}' is no class_path. Write module.Class, for a file module.py.")

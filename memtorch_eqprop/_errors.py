@@ -6,10 +6,13 @@ import math
 import numbers
 import reprlib
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, TypeVar
 
 Record = TypeVar("Record")
+_excused: ContextVar[Collection[str]] = ContextVar("excused", default=())
 
 
 class InputError(ValueError):
@@ -22,6 +25,10 @@ class NotFiniteError(InputError):
 
 class NoMemoryError(InputError):
     """The network and its data do not fit in memory."""
+
+
+class NoResultError(InputError):
+    """A search was well posed, but too few of its trials gave a score."""
 
 
 class MemtorchWarning(UserWarning):
@@ -40,9 +47,28 @@ class NotLearningWarning(MemtorchWarning):
     """A run ended, but failed to learn."""
 
 
+class IncompleteWarning(MemtorchWarning):
+    """Some trials of a search died at every attempt."""
+
+
+class FitWarning(MemtorchWarning):
+    """A fitted device may not follow its measurements."""
+
+
+@contextmanager
+def excusing(settings: Collection[str]) -> Iterator[None]:
+    """Leaves out each `NoEffectWarning` about these settings."""
+    token = _excused.set(settings)
+    try:
+        yield
+    finally:
+        _excused.reset(token)
+
+
 def warn(warning: str | MemtorchWarning, stacklevel: int = 1) -> None:
     """Like `warnings.warn`, with `MemtorchWarning` as the category of plain text."""
-    warnings.warn(warning, MemtorchWarning, stacklevel + 1)
+    if not (isinstance(warning, NoEffectWarning) and warning.setting in _excused.get()):
+        warnings.warn(warning, MemtorchWarning, stacklevel + 1)
 
 
 def suggest(word: object, choices: Iterable[str]) -> str:

@@ -92,6 +92,14 @@ _Loader.add_implicit_resolver(
 )
 
 
+def as_value(text: str) -> Any:
+    """Returns what a flag's text means in YAML, or the text if it is none, such as @file."""
+    try:
+        return yaml.load(text, _Loader)
+    except yaml.YAMLError:
+        return text
+
+
 def read_yaml(path: Path) -> dict[str, Any]:
     """Returns the settings in a YAML file of `name: value` lines."""
     try:

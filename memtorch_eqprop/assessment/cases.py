@@ -1,84 +1,75 @@
 """The cases of an assessment: the schemes, the device without each flaw, and the presets."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from memtorch_eqprop.assessment.flaws import MANY_LEVELS as MANY_LEVELS
 from memtorch_eqprop.assessment.flaws import spreads_of, without_flaws
 from memtorch_eqprop.assessment.study import Case
-from memtorch_eqprop.crossbar import Reading
-from memtorch_eqprop.crossbar.programming.factory import SCHEMES
+from memtorch_eqprop.crossbar import Programming, Reading
+from memtorch_eqprop.crossbar.programming.base import NAMED
+from memtorch_eqprop.crossbar.programming.factory import scheme_path
 from memtorch_eqprop.devices import DeviceModel
 from memtorch_eqprop.devices.presets import CATALOGUE
-from memtorch_eqprop.runs.parser import as_text
+from memtorch_eqprop.sweeps.trial import Trial
 
-# The digital help that each scheme needs, apart from any digital values that it stores.
-HELP = {
-    "accumulate": "Outer product and accumulator",
-    "stochastic": "Outer product",
-    "pulse-trains": "None",
-    "potentiate-only": "A refresh now and then",
-    "tiki-taka": "None, but a second array",
-    "tiki-taka-v2": "A filter, and a second array",
-    "agad": "A filter and a reference, and a second array",
+_SCHEMES = {
+    name: kind() if scheme_path(name) else kind(Programming(name)) for name, kind in NAMED.items()
 }
-UNAIDED = ("pulse-trains", "potentiate-only", "tiki-taka")
+# The schemes that are compared are those that state the digital help which they need.
+HELP = {name: scheme.digital_help for name, scheme in _SCHEMES.items() if scheme.digital_help}
+UNAIDED = [name for name in HELP if _SCHEMES[name].unaided]
 PROBES = ("pulse-trains", "stochastic", "accumulate")  # devices are compared on the first that runs
 FEW_PRESETS = ("tbfe", "pcmo", "ag-asi", "epiram")
-_DEVICE = "--model.memristor"
+_DEVICE = "model.memristor"
 
 
 class Plan(NamedTuple):
-    """The arguments of `fit` that all cases share, and those that choose the user's device."""
+    """Derives the cases from the run of the task on the user's device."""
 
-    task: list[str]
-    device: list[str]
+    spec: Trial
 
-    def case(self, name: str, scheme: str, device: Sequence[str] | None = None) -> Case:
-        """Returns the case of this scheme, on `device` or else on the user's device.
+    def case(self, name: str, scheme: str, device: Trial | None = None) -> Case:
+        """Returns the case of this scheme, on the run `device` or else on the user's device.
 
         No scheme may move a pair back from the end of its range, since that would need reads.
         """
-        flags = [f"--model.programming={scheme}"]
-        flags += ["--model.programming.recover=false"] * (scheme not in SCHEMES)
-        return Case(name, [*self.task, *(self.device if device is None else device), *flags])
+        unread = {} if scheme_path(scheme) else {"model.programming.recover": False}
+        return Case(name, (device or self.spec).changed({"model.programming": scheme} | unread))
 
     def schemes(self) -> dict[str, Case]:
         return {scheme: self.case(scheme, scheme) for scheme in HELP}
 
     def ideal(self, reading: Reading) -> Case:
         """Returns the case of an ideal device, whose reads are exact too."""
-        exact = {k: v for k, v in vars(Reading()).items() if v != getattr(reading, k)}
-        flags = [f"--model.reading.{name}={as_text(value)}" for name, value in exact.items()]
-        kept = [flag for flag in self.task if not flag.startswith("--model.reading")]
-        return Case("ideal", [*kept, *flags, f"{_DEVICE}=ideal"])
+        exact = {
+            f"model.reading.{name}": None if name == "stages" else value
+            for name, value in vars(Reading()).items()
+            if value != getattr(reading, name)
+        }
+        return Case("ideal", self._on("ideal").without("model.reading").changed(exact))
 
     def improved(self, model: DeviceModel, scheme: str) -> dict[str, Case | None]:
         """Returns a case for each property made ideal, or None where it is ideal already."""
-        return {
-            name: self.case(
-                f"ideal-{name.split('/')[0].replace(' ', '-')}",
-                scheme,
-                [*self.device, *_flags(changes)],
-            )
-            if changes
-            else None
-            for name, changes in without_flaws(model).items()
-        }
+        cases: dict[str, Case | None] = {}
+        for flaw, changes in without_flaws(model).items():
+            name = f"ideal-{flaw.split('/')[0].replace(' ', '-')}"
+            cases[flaw] = self.case(name, scheme, _with(self.spec, changes)) if changes else None
+        return cases
 
     def published(self, model: DeviceModel, scheme: str, few: bool) -> dict[str, Case]:
         """Returns a case for each preset, with the spread of the user's device.
 
         The presets have no spread of their own.
         """
-        spreads = _flags(spreads_of(model))
-        names = (
-            FEW_PRESETS
-            if few
-            else [n for n, own in CATALOGUE.items() if own.source and own.for_training]
-        )
-        return {name: self.case(name, scheme, [f"{_DEVICE}={name}", *spreads]) for name in names}
+        every = [name for name, own in CATALOGUE.items() if own.source and own.for_training]
+        return {
+            name: self.case(name, scheme, _with(self._on(name), spreads_of(model)))
+            for name in (FEW_PRESETS if few else every)
+        }
+
+    def _on(self, preset: str) -> Trial:
+        return self.spec.without(f"{_DEVICE}.").changed({_DEVICE: preset})
 
 
-def _flags(fields: Mapping[str, Any]) -> list[str]:
-    return [f"{_DEVICE}.{name}={as_text(value)}" for name, value in fields.items()]
+def _with(spec: Trial, fields: Mapping[str, Any]) -> Trial:
+    return spec.changed({f"{_DEVICE}.{name}": value for name, value in fields.items()})

@@ -3,7 +3,8 @@
 import math
 from typing import Any
 
-from memtorch_eqprop.assessment.cases import HELP, MANY_LEVELS
+from memtorch_eqprop.assessment.cases import HELP
+from memtorch_eqprop.assessment.flaws import MANY_LEVELS
 from memtorch_eqprop.assessment.verdict import Verdict, in_units
 from memtorch_eqprop.crossbar.cost.model import LEFT_OUT
 from memtorch_eqprop.devices import DeviceModel

@@ -11,7 +11,7 @@ from matplotlib.ticker import EngFormatter
 from memtorch_eqprop._files import as_cell
 from memtorch_eqprop.assessment.cases import UNAIDED
 from memtorch_eqprop.assessment.study import Case
-from memtorch_eqprop.sweeps.trial import Result
+from memtorch_eqprop.tasks import Score
 
 NEAR, USABLE = 0.97, 0.8  # as shares of the ideal device's score
 _COLUMNS = (
@@ -31,10 +31,6 @@ def in_units(value: float, unit: str) -> str:
     return "unknown" if math.isnan(value) else EngFormatter(unit)(float(f"{value:.2g}"))
 
 
-def _failed(result: Result) -> bool:
-    return any("failed to learn" in text for text in result.warnings)
-
-
 def _lost(cases: Iterable[Case | None]) -> str:
     """Returns the names of the cases whose trials died, or "" if there are none."""
     return ", ".join(case.name for case in cases if case and case.death)
@@ -51,8 +47,12 @@ class Verdict:
     published: dict[str, Case]
 
     @property
+    def judged(self) -> Score:
+        return self.schemes[self.probe].judged
+
+    @property
     def metric(self) -> str:
-        return self.schemes[self.probe].metric
+        return self.judged.name
 
     def best(self, *names: str) -> Case | None:
         """Returns the best of these schemes, or of all if none is named, or None if none ran.
@@ -63,15 +63,19 @@ class Verdict:
         return max(ran, key=lambda case: case.validation, default=None)
 
     def share(self, case: Case) -> float:
-        """Returns the score on a scale where 1 is perfect."""
-        return 1 - case.score if self.metric == "nrmse" else case.score
+        """Returns the score on a scale where 1 is perfect, or else is the ideal device's."""
+        if (share := self.judged.share(case.score)) is not None:
+            return share
+        top = (self.schemes[self.probe] if self.ideal.error else self.ideal).score
+        return 1 + self.judged.signed(case.score - top) / (abs(top) or 1)
 
     def shown(self, case: Case) -> str:
         if case.error:
             return "trials died" if case.death else "did not run"
-        if self.metric == "accuracy":
+        if self.judged.unit == "%":
             return f"{case.score:.1%} ± {100 * case.deviation:.1f}"
-        return f"{case.score:.3f} ± {case.deviation:.3f}"
+        form = ".3g" if self.judged.unit or 0 < abs(case.score) < 0.001 else ".3f"
+        return f"{case.score:{form}} ± {case.deviation:{form}} {self.judged.unit}".strip()
 
     def gain(self, case: Case, other: Case | None = None) -> tuple[float, bool]:
         """Returns how far `case` is ahead of `other`, and whether the gap is beyond chance.
@@ -79,12 +83,15 @@ class Verdict:
         By default, `other` is the user's device under the scheme `probe`.
         """
         own = other or self.schemes[self.probe]
-        lead = self.share(case) - self.share(own)
+        lead = self.judged.signed(case.score - own.score)
         error = math.hypot(case.deviation, own.deviation) / math.sqrt(len(own.results))
-        return lead, abs(lead) > max(2 * error, 0.005)  # the tuning has luck of its own
+        beyond_luck = abs(self.share(case) - self.share(own)) > 0.005  # of the tuning
+        return lead, beyond_luck and abs(lead) > 2 * error
 
     def points(self, lead: float) -> str:
-        return f"{100 * lead:+.1f} points" if self.metric == "accuracy" else f"{lead:+.3f}"
+        if self.judged.unit == "%":
+            return f"{100 * lead:+.1f} points"
+        return f"{lead:+.3g} {self.judged.unit}" if self.judged.unit else f"{lead:+.3f}"
 
     def ranked_flaws(self) -> list[tuple[str, Case | None]]:
         def order(item: tuple[str, Case | None]) -> float:
@@ -109,8 +116,8 @@ class Verdict:
             return f"The ideal device could not be compared with this one; {reached}."
         ideal = self.share(self.ideal)
         part = self.share(best) / ideal if ideal > 0 else 0
-        failed, lost = all(map(_failed, best.results)), _lost(self.schemes.values())
-        if any(map(_failed, self.ideal.results)):
+        failed, lost = all(r.failed_to_learn for r in best.results), _lost(self.schemes.values())
+        if any(result.failed_to_learn for result in self.ideal.results):
             how = "cannot be judged, since even an ideal one fails at this task"
         elif lost and (failed or part < NEAR):  # a scheme without a score may be the best
             how = f"cannot be judged yet, since trials of {lost} died"

@@ -11,8 +11,8 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from memtorch_eqprop._classes import find_class
-from memtorch_eqprop._errors import InputError, check_number
+from memtorch_eqprop._classes import find_class, without_imports
+from memtorch_eqprop._errors import InputError, NoEffectWarning, check_number, warn
 from memtorch_eqprop._files import check_output, is_remote, local_path
 from memtorch_eqprop.crossbar.export import circuit_in, export, is_netlist
 from memtorch_eqprop.networks import Solver
@@ -51,6 +51,7 @@ def run(given: argparse.Namespace) -> None:
             raise InputError(f"Unknown argument {flag}. See memtorch-eqprop export --help.")
     for part in settings.classes:
         settings.own_class(part, object)
+    settings.import_classes()
     checkpoint = torch.load(given.ckpt_path, "cpu", weights_only=True)
     state = checkpoint["state_dict"]
     data = [stored.config.get("data"), checkpoint.get("datamodule_hyper_parameters")]
@@ -72,10 +73,9 @@ def run(given: argparse.Namespace) -> None:
     export(circuit, given.output, input)
     settled = circuit.double().relax(input, solver=Solver(steps=10_000, tolerance=1e-7)).output
     if (settled - circuit(input)).abs().max() > 0.01 * max(float(settled.abs().max()), 1):
-        warnings.warn(
+        warn(
             f"The run's {circuit.solver.steps} steps do not settle this circuit, so its scores are "
-            "not those of the netlist. Raise model.solver.steps.",
-            stacklevel=1,
+            "not those of the netlist. Raise model.solver.steps."
         )
     volts = " ".join(f"{v:.4f}" for v in settled[0].tolist())
     print(f"Saved in {given.output}, with test example {number}. Its outputs should be: {volts}")
@@ -132,6 +132,6 @@ def _built(kind: type[Task], stored: Stored) -> Task:
     takes = signature(kind).parameters
     takes_any = any(p.kind is p.VAR_KEYWORD for p in takes.values())
     arguments = {name: value for name, value in stored.call.items() if takes_any or name in takes}
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", r"model\.\w+ has no effect")  # the run has said so
+    # The run has said which settings have no effect.
+    with without_imports(), warnings.catch_warnings(action="ignore", category=NoEffectWarning):
         return kind(**arguments)

@@ -12,7 +12,13 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any, NoReturn
 
-from memtorch_eqprop._errors import InputError, check_choice
+from memtorch_eqprop._errors import (
+    FitWarning,
+    IncompleteWarning,
+    InputError,
+    NoResultError,
+    check_choice,
+)
 from memtorch_eqprop._files import local_path
 from memtorch_eqprop.runs.cores import limit_threads
 from memtorch_eqprop.runs.recipes import find_config
@@ -125,8 +131,12 @@ def main(
 
     with warnings.catch_warnings(), stopping_on_signals():
         warnings.showwarning = show
+        for category in (FitWarning, IncompleteWarning):  # a command's summary has these
+            warnings.simplefilter("ignore", category)
         try:
             _run(list(sys.argv[1:] if arguments is None else arguments), finish_import)
+        except NoResultError as error:
+            sys.exit(str(error))
         except (InputError, OSError) as error:
             print(f"{PROGRAM}: error: {error}", file=sys.stderr)
             sys.exit(2)

@@ -7,10 +7,11 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from memtorch_eqprop._errors import check_choice
-from memtorch_eqprop.cli.sweep import add_worker_arguments, runner_for
+from memtorch_eqprop.cli.sweep import add_worker_arguments
 from memtorch_eqprop.papers import PAPERS
 from memtorch_eqprop.papers.lab import Lab
 from memtorch_eqprop.papers.report import Report
+from memtorch_eqprop.sweeps.grid import Runner
 from memtorch_eqprop.sweeps.output import Output
 
 _PAGES = ("index.html", "results.md")
@@ -39,12 +40,12 @@ def run(given: argparse.Namespace) -> None:
     for name in _PAGES:  # those of a release that kept no record are known by their title
         if not output.recorded and b"The papers beside our runs" in (page := output.read(name)):
             output.adopt(name, page)
-    output.claim(_PAGES)
     start = time.perf_counter()
     # An exhibit mostly waits for its sweeps. With a thread for each, the workers never run dry.
     with (
+        output.claimed(_PAGES),
         ThreadPoolExecutor(sum(len(p.EXHIBITS) for p in chosen)) as pool,
-        runner_for(given) as runner,
+        Runner(given.output, given.workers, given.ray) as runner,
     ):
         lab = Lab(runner, given.root and str(given.root), given.quick)
         started = {
@@ -56,8 +57,8 @@ def run(given: argparse.Namespace) -> None:
         papers = {c: {title: e.result() for title, e in own.items()} for c, own in started.items()}
         report = Report(papers, lab.seeds, given.quick, runner.errors())
         notes = runner.notes()
-    for name in _PAGES:
-        output.write(name, report.render(name))
+        for name in _PAGES:
+            output.write(name, report.render(name))
 
     print(f"\n{report.tally()} It took {(time.perf_counter() - start) / 60:.1f} minutes.")
     for note in dict.fromkeys(e.note for own in papers.values() for e in own.values() if e.skipped):

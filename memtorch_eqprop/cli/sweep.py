@@ -3,24 +3,30 @@
 import argparse
 import csv
 import io
-import json
 import math
 import sys
-import warnings
 from fnmatch import fnmatchcase
 from pathlib import Path
 
-from memtorch_eqprop._errors import InputError, check_choice, check_number
-from memtorch_eqprop._files import as_cell, write_text
+from memtorch_eqprop._errors import (
+    InputError,
+    MemtorchWarning,
+    NotLearningWarning,
+    check_choice,
+    check_number,
+    warn,
+)
+from memtorch_eqprop._files import as_cell
 from memtorch_eqprop.data.idle import warn_idle
+from memtorch_eqprop.runs.parts import Parts
 from memtorch_eqprop.sweeps import plots
-from memtorch_eqprop.sweeps.grid import Entry, Runner, Sweep, mean_and_deviation, plan, split_values
-from memtorch_eqprop.sweeps.output import Output, read_description
-from memtorch_eqprop.sweeps.trial import FORMAT, OVERRULED, VERSION
+from memtorch_eqprop.sweeps.grid import Entry, Runner, Sweep, mean_and_deviation, split_values
+from memtorch_eqprop.sweeps.output import Output
+from memtorch_eqprop.sweeps.trial import OVERRULED, VERSION
+from memtorch_eqprop.tasks.scores import leading
 
 MAX_TRIALS = 100_000
 MAX_WARNINGS = 10  # how many are printed; results.csv has them all
-_HEADLINES = ("test/accuracy", "test/nrmse", "energy")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -47,19 +53,14 @@ def add_worker_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--ray", metavar="ADDRESS", help="run the trials on this Ray cluster")
 
 
-def runner_for(given: argparse.Namespace, folder: Path | None = None, expected: int = 0) -> Runner:
-    if given.workers is not None:
-        check_number("--workers", given.workers, 1, 4096)
-    return Runner(folder or given.output, given.workers, given.ray, expected)
-
-
 def run(given: argparse.Namespace) -> None:
     over = _grid(given.over, given.flags)
     check_number("--seeds", given.seeds, 1)
     count = given.seeds * math.prod(map(len, over.values()))
     check_number("The number of trials", count, 1, MAX_TRIALS)
     arguments = [*(f"--config={name}" for name in given.config), *given.flags]
-    entries = plan(arguments, over, 1)
+    sweep = Sweep(arguments, over, given.seeds)
+    entries = sweep.entries[:: given.seeds]
     _check(entries)
     known = sorted({name for entry in entries for name in entry.trial.reported()})
     for metric in given.metric or []:
@@ -68,33 +69,41 @@ def run(given: argparse.Namespace) -> None:
     for key in OVERRULED:
         if key in entries[0].trial.settings.typed():
             warn_idle(key, "in a sweep, whose trials keep only their results. Remove it.")
-    plotted = given.metric or [m for m in _HEADLINES if _may_report(m, known)]
-    output = _claim(given.output, arguments, list(over), plotted, entries[0].trial.inputs())
+    scores = leading(Parts(entries[0].trial.settings).task.scored_by)
+    usual = [*(f"test/{score.name}" for score in scores), "energy"]
+    plotted = given.metric or [metric for metric in usual if _may_report(metric, known)]
+    inputs = {path for entry in entries for path in entry.trial.inputs}
+    output = Output("sweep", given.output, inputs)
+    # The same sweep may come back with more values or seeds.
+    stored = output.holds("sweep.json", {"arguments": arguments, "keys": list(over)})
+    if stored and not output.recorded:
+        _adopt_unrecorded(output, list(over))
 
-    with runner_for(given) as runner:
-        sweep = Sweep(runner, arguments, over, given.seeds)
-        results = [sweep.result(entry) for entry in sweep.entries]
-        notes, lost = runner.notes(), runner.lost()
-    metrics = sorted({name for result in results for name in result.metrics})
-    output.write("results.csv", _table(sweep, list(over), metrics))
-    shown = given.metric or [name for name in _HEADLINES if name in metrics]
-    for metric in shown if metrics else ():
-        check_choice("--metric", metric, metrics)
-        _draw(output, sweep, over, metric)
+    with output.claimed(["results.csv", *(n for m in plotted for n in _pictures(m, len(over)))]):
+        with Runner(given.output, given.workers, given.ray) as runner:
+            results = [*map(sweep.start(runner).result, sweep.entries)]
+            notes, lost = runner.notes(), runner.lost()
+        metrics = sorted({name for result in results for name in result.metrics})
+        output.write("results.csv", _table(sweep, list(over), metrics))
+        shown = given.metric or [name for name in usual if name in metrics]
+        for metric in shown if metrics else ():
+            check_choice("--metric", metric, metrics)
+            _draw(output, sweep, over, metric)
 
     rows = [[*over, *shown]]
     for point in sweep.points:
-        scores = (mean_and_deviation(sweep.values(metric, *point)) for metric in shown)
+        means = (mean_and_deviation(sweep.values(metric, *point)) for metric in shown)
         died = any(sweep.result(entry).death for entry in sweep.at(*point))
         missing = "died" if died else "failed"
         rows.append(
-            [*point, *(missing if math.isnan(m) else f"{m:.4g} +- {d:.2g}" for m, d in scores)]
+            [*point, *(missing if math.isnan(m) else f"{m:.4g} +- {d:.2g}" for m, d in means)]
         )
     widths = [max(map(len, column)) + 3 for column in zip(*rows, strict=True)]
     print("", *("".join(map(str.ljust, row, widths)).rstrip() for row in rows), sep="\n")
-    said = list(dict.fromkeys(warning for result in results for warning in result.warnings))
-    for warning in said[:MAX_WARNINGS]:
-        warnings.warn(f"In a trial: {warning}", stacklevel=1)
+    said = {warning: result for result in results for warning in result.warnings}
+    for warning, result in list(said.items())[:MAX_WARNINGS]:
+        failure = result.failed_to_learn and warning == result.warnings[-1]  # its diagnosis is last
+        warn((NotLearningWarning if failure else MemtorchWarning)(f"In a trial: {warning}"))
     errors = [result.error for result in results if result.error and not result.death]
     ran = len(results) - runner.kept
     print(f"\nRan {ran} trials, and kept {runner.kept} from before. Saved in {given.output}")
@@ -140,25 +149,6 @@ def _may_report(metric: str, known: list[str]) -> bool:
     return any(fnmatchcase(metric, name) for name in known)
 
 
-def _claim(
-    folder: Path, arguments: list[str], keys: list[str], plotted: list[str], inputs: list[Path]
-) -> Output:
-    """Marks the folder as this sweep's, and refuses one that holds another sweep.
-
-    The same sweep may come back with more values or seeds.
-    """
-    marker, description = folder / "sweep.json", {"arguments": arguments, "keys": keys}
-    stored = read_description(marker, FORMAT)
-    if stored not in (None, description):
-        raise InputError(f"{folder} holds the results of another sweep. Give a new --output.")
-    output = Output("sweep", folder, inputs)
-    if stored and not output.recorded:
-        _adopt_unrecorded(output, keys)
-    output.claim(["results.csv", *(name for m in plotted for name in _pictures(m, len(keys)))])
-    write_text(marker, json.dumps({"format": FORMAT, **description}, indent=1))
-    return output
-
-
 def _adopt_unrecorded(output: Output, keys: list[str]) -> None:
     """Knows the table of a release that kept no record by its header, and the pictures by that."""
     table = output.read("results.csv")
@@ -183,7 +173,7 @@ def _table(sweep: Sweep, keys: list[str], metrics: list[str]) -> str:
         scores = (result.metrics.get(name) for name in metrics)
         status = "died" if result.death else "failed" if result.error else "ok"
         notes = result.error, " ".join(result.warnings)
-        trial = f"trials/{entry.trial.name}"
+        trial = f"trials/{sweep.runner.folders[entry.trial.name].name}"
         origin = ("", "") if result.death else (result.version, result.revision)
         rows.append([*entry.point, entry.seed, status, *scores, *notes, trial, *origin])
     cells = ([as_cell(c) if isinstance(c, str) else c for c in row] for row in rows)

@@ -2,7 +2,6 @@
 
 import dataclasses
 import re
-import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.figure import Figure
 
-from memtorch_eqprop._errors import check_number
+from memtorch_eqprop._errors import NoEffectWarning, check_number, warn
 from memtorch_eqprop._files import MEGABYTE, read_text, write_text
 from memtorch_eqprop.devices import DeviceModel, Memristor
 from memtorch_eqprop.measurements.comparison import compare
@@ -80,10 +79,8 @@ def characterise(
     require_ramps(ramps, place)
     images = missing_ramps(ramps, mirror)
     if mirror and not images:
-        warnings.warn(
-            "--mirror has no effect, since both directions were measured. Leave it out.",
-            stacklevel=2,
-        )
+        text = "--mirror has no effect, since both directions were measured. Leave it out."
+        warn(NoEffectWarning(text, "--mirror"))
     ramps = [*ramps, *images]
     found = fit(ramps, response)
     if ends:
@@ -140,11 +137,11 @@ def _pulses(given: Mapping[str, float]) -> dict[str, Any]:
         volts = abs(fields.get(f"{kind}_voltage", Memristor.set_voltage))
         check_number(f"The size of --{kind}-voltage", volts, positive=True)
         if sign * fields.get(f"{kind}_voltage", 0) < 0:
-            warnings.warn(
+            text = (
                 f"The sign of --{kind}-voltage has no effect: the device is taken to be bipolar, "
-                f"with {sign * volts:g} V to {kind} it. Edit the device file if it is not.",
-                stacklevel=2,
+                f"with {sign * volts:g} V to {kind} it. Edit the device file if it is not."
             )
+            warn(NoEffectWarning(text, f"--{kind}-voltage"))
         fields |= {f"{kind}_voltage": sign * volts, f"{kind}_threshold": sign * volts / 2}
     return fields
 

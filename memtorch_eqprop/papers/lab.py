@@ -30,7 +30,8 @@ class Lab:
         recipe, *flags = arguments.split()
         if self.root and recipe.startswith(("mnist", "elm", "force-motion")):
             flags.append(f"--data.root={self.root}")
-        return Sweep(self.runner, [f"--config={recipe}", *flags], over or {}, self.seeds, draw)
+        sweep = Sweep([f"--config={recipe}", *flags], over or {}, self.seeds, draw)
+        return sweep.start(self.runner)
 
     def needs(self, find: Callable[[str | None], object]) -> None:
         """Skips the exhibit, by raising `MissingData`, unless `find` finds its data."""

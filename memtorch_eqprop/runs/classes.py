@@ -11,15 +11,16 @@ import yaml
 
 from memtorch_eqprop._classes import is_reference
 from memtorch_eqprop._errors import InputError
-from memtorch_eqprop.crossbar.programming.factory import SCHEMES
+from memtorch_eqprop.crossbar.programming.factory import scheme_path
 from memtorch_eqprop.networks.custom import NETWORKS
+from memtorch_eqprop.runs.kinds import PARTS
 
-PARTS = ("model", "data", "model.memristor", "model.programming", "model.network")
 _DOTTED = re.compile(r"[^\W\d]\w*(\.[^\W\d]\w*)+")
 _TRUSTED = ("lightning", "torch", "memtorch_eqprop")
-# Lightning's parser imports what these name.
+# Lightning's parser imports what these name, even without the word class_path.
 _IMPORTING = re.compile(
     r"trainer\.(callbacks|logger|plugins|profiler|strategy|accelerator)|optimizer|lr_scheduler"
+    r"|model\.(reading|estimator)"
 )
 _TEXTS = ("dirpath", "filename", "monitor", "name", "save_dir", "version")  # of those classes
 
@@ -47,9 +48,8 @@ def named_scheme(value: Any) -> Any:
     The name may stand alone, or under `policy` among the scheme's arguments.
     """
     fields = dict(value) if isinstance(value, Mapping) else {"policy": value}
-    name = fields.pop("policy", None)
-    known = isinstance(name, str) and name in SCHEMES
-    return {"class_path": SCHEMES[name], "init_args": fields} if known else value
+    path = scheme_path(fields.pop("policy", None))
+    return {"class_path": path, "init_args": fields} if path else value
 
 
 def scheme_for_policy(flags: list[str]) -> list[str]:
@@ -58,7 +58,7 @@ def scheme_for_policy(flags: list[str]) -> list[str]:
     for at, flag in enumerate(flags):
         key, equals, value = flag.partition("=")
         name = value if equals else "".join(flags[at + 1 : at + 2])
-        if key == "--model.programming.policy" and name in SCHEMES:
+        if key == "--model.programming.policy" and scheme_path(name):
             found[at] = f"--model.programming{equals}{value}"
     return found
 
@@ -77,21 +77,27 @@ def take_from_flags(flags: list[str]) -> tuple[dict[str, Any], list[str]]:
         if key.startswith("--") and part in PARTS and (reference := as_reference(value, part)):
             named[part], pending = reference, pending[not equals :]
             continue
+        if key.startswith("--") and part.startswith("model."):
+            named.pop(part, None)  # a later plain value replaces the class
         for part in PARTS:
             flag = flag.replace(f"--{part}.init_args.", f"--{part}.")
         rest.append(flag)
     return named, rest
 
 
+def named_in(key: str, value: Any) -> list[str]:
+    """Returns the paths of the classes that a setting names, at any depth, but for `_TRUSTED`."""
+    paths = _paths(value, bool(_IMPORTING.match(key)))
+    return [path for path in paths if path.partition(".")[0] not in _TRUSTED]
+
+
 def refuse_imports(key: str, value: Any, checkpoint: str) -> None:
     """Refuses a checkpoint's setting that names a class whose module would have to be imported.
 
-    A checkpoint can come from anyone, and an import runs code. Only the packages in `_TRUSTED` are
-    exempt.
+    A checkpoint can come from anyone, and an import runs code.
     """
-    for path in _paths(value, bool(_IMPORTING.match(key))):
-        module = path.rpartition(".")[0]
-        if module.partition(".")[0] not in _TRUSTED and module not in sys.modules:
+    for path in named_in(key, value):
+        if path.rpartition(".")[0] not in sys.modules:
             raise InputError(
                 f"{checkpoint} was trained with the class {path}, and a checkpoint may not import "
                 "code. If you trust it, add --config with the config.yaml of its run."

@@ -25,11 +25,6 @@ class Diagnosis(NamedTuple):
     lines: list[str]
 
 
-def diagnose(task: Task, metrics: Mapping[str, float]) -> list[str]:
-    found = examine(task, metrics)
-    return found.lines if found else []
-
-
 def examine(task: Task, metrics: Mapping[str, float]) -> Diagnosis | None:
     """Returns what went wrong, or None if the run has learnt."""
     written = {name: c for name, c in weight_arrays(task.hardware()).items() if c.writes}

@@ -9,7 +9,7 @@ from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import EarlyStopping, Timer
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
-from memtorch_eqprop._errors import InputError, suggest
+from memtorch_eqprop._errors import InputError, NoMemoryError, suggest
 from memtorch_eqprop._files import NO_ROOM, writing
 
 _NO_MEMORY = ("can't allocate memory", "not enough memory", "out of memory", "bad_alloc")
@@ -23,10 +23,11 @@ def as_input_errors() -> Iterator[None]:
         message = " ".join(str(error).split())
         raise InputError(f"{message} Change that --trainer setting.") from None
     except (MemoryError, RuntimeError) as error:
+        # torch's allocator for the CPU raises no type of its own.
         typed = isinstance(error, MemoryError | torch.OutOfMemoryError)
         if not typed and not any(words in str(error) for words in _NO_MEMORY):
             raise
-        raise InputError(
+        raise NoMemoryError(
             "The network and its data do not fit in memory. Make the network smaller, with "
             "--model.hidden, --model.channels or --model.units, or use less data."
         ) from None

@@ -27,14 +27,14 @@ from lightning.pytorch.utilities.warnings import PossibleUserWarning
 from torch import Tensor
 
 from memtorch_eqprop._classes import is_built_in
-from memtorch_eqprop._errors import InputError, suggest
+from memtorch_eqprop._errors import InputError, NotFiniteError, excusing, suggest, warn
 from memtorch_eqprop._files import WriteError
 from memtorch_eqprop.crossbar.cost import counters, usage
 from memtorch_eqprop.ops import kernels
 from memtorch_eqprop.runs import processes, unused_settings
 from memtorch_eqprop.runs.chips import Survey
 from memtorch_eqprop.runs.cluster import own_environment
-from memtorch_eqprop.runs.diagnosis import diagnose
+from memtorch_eqprop.runs.diagnosis import Diagnosis, examine
 from memtorch_eqprop.runs.failures import (
     as_input_errors,
     unlogged_monitors,
@@ -66,6 +66,15 @@ def prepare(settings: Settings, command: str = "fit") -> "RecipeCLI":
 def run(
     command: str, description: str, settings: Settings, kind: type["RecipeCLI"] | None = None
 ) -> "RecipeCLI":
+    quieten()
+    settings.import_classes()
+    # A recipe's or checkpoint's setting is no mistake when the user's flags leave it unused.
+    inherited = settings.values.keys() - settings.chosen()
+    with as_input_errors(), excusing(inherited), kernels.watching() as paths:
+        return (kind or RecipeCLI)(command, description, settings, paths)
+
+
+def quieten() -> None:
     for name in ("lightning.pytorch", "lightning.fabric"):
         logging.getLogger(name).setLevel(logging.WARNING)
     for name in ("callbacks", "profilers"):  # these print only what the user has asked for
@@ -77,14 +86,11 @@ def run(
             "ignore", category=category, module="lightning|jsonargparse|copyreg"
         )
     warnings.filterwarnings("ignore", ".*LeafSpec")
-    unused_settings.excuse_inherited(settings)
-    with as_input_errors(), kernels.watching() as paths:
-        return (kind or RecipeCLI)(command, description, settings, paths)
 
 
 class RecipeCLI(LightningCLI):
     model: Task
-    failure = ""  # what `diagnose` has found, if the run did not learn
+    diagnosis: Diagnosis | None = None  # if the run did not learn
     job: Job | None = None  # the SLURM job that is training
     meter: counters.Meter | None = None  # counts what the final scoring costs
 
@@ -336,10 +342,8 @@ class RecipeCLI(LightningCLI):
         trainer, checkpoint = self.trainer, self.folder.checkpoint
         try:
             trainer.fit(**arguments, weights_only=True)
-        except InputError as error:
-            if "NaN or infinity" in str(error) and "lower the learning rate" in str(error):
-                raise InputError(f"{error} {self._how_to_tune()}") from None
-            raise
+        except NotFiniteError as error:
+            raise NotFiniteError(f"{error} {self._how_to_tune()}") from None
         except (RuntimeError, MisconfigurationException) as error:
             for monitor, message in unlogged_monitors(trainer, checkpoint.logged).items():
                 if monitor in str(error):
@@ -348,14 +352,13 @@ class RecipeCLI(LightningCLI):
             raise
         self.folder.collect(trainer)
         if trainer.global_step == checkpoint.first_step:
-            warnings.warn(
+            warn(
                 f"Nothing was trained: at step {trainer.global_step} the run is at its limit. "
-                "Raise trainer.max_epochs, or the other limit that it has.",
-                stacklevel=1,
+                "Raise trainer.max_epochs, or the other limit that it has."
             )
         else:
             for message in unlogged_monitors(trainer, list(self.folder.metrics)).values():
-                warnings.warn(message, stacklevel=1)
+                warn(message)
             if trainer.should_stop and trainer.is_global_zero and (ending := why_stopped(trainer)):
                 print(f"\nStopped at step {trainer.global_step} by {ending}.")
         checkpoint.prepare_test(trainer)
@@ -397,11 +400,9 @@ class RecipeCLI(LightningCLI):
                 meter = usage.metered(self.model, example)  # plain layers count no samples
             spent = usage.usage_with(self.model, meter, self._get(self.config_init, "prices"))
             print(self.folder.finish(self.trainer, self.model, spent, split, draw, self.paths))
-            if self.command == "fit" and (found := diagnose(self.model, self.folder.metrics)):
-                self.failure = " ".join(found)
-                print(
-                    "", *(textwrap.fill(line, 100) for line in found), self._how_to_tune(), sep="\n"
-                )
+            if self.command == "fit" and (found := examine(self.model, self.folder.metrics)):
+                self.diagnosis, lines = found, (textwrap.fill(line, 100) for line in found.lines)
+                print("", *lines, self._how_to_tune(), sep="\n")
 
     def _how_to_tune(self) -> str:
         config = shlex.quote(str(self.folder.path / "config.yaml"))

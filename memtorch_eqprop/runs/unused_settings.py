@@ -4,8 +4,6 @@ Those that a task or data module can never use are reported by its own construct
 """
 
 import inspect
-import re
-import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -60,15 +58,6 @@ class Run(NamedTuple):
     def only_in(self, stage: str) -> list[str]:
         """Returns the task's settings that act only there. See `Task.acts_only_in`."""
         return [f"model.{name}" for name in self.task.acts_only_in.get(stage, ())]
-
-
-def excuse_inherited(settings: Settings) -> None:
-    """Silences the "has no effect" warning for settings that the user did not choose.
-
-    A recipe's or checkpoint's setting is no mistake when the user's flags leave it unused.
-    """
-    for key in settings.values.keys() - settings.chosen():
-        warnings.filterwarnings("ignore", re.escape(f"{key} has no effect"))
 
 
 def report(run: Run, settings: Settings) -> None:

@@ -9,11 +9,13 @@ import socket
 import threading
 from collections.abc import Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, wait
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 from memtorch_eqprop._errors import InputError
 from memtorch_eqprop.runs.signals import Stopped
+from memtorch_eqprop.runs.sources import Opened
 from memtorch_eqprop.sweeps.deaths import Cause, Death
 from memtorch_eqprop.sweeps.trial import Ending, Trial, execute
 
@@ -28,10 +30,15 @@ _TOKEN = (
 )
 
 
+@cache
+def _opened() -> Opened:
+    return Opened()
+
+
 def _execute_in(folder: Path, trial: Trial) -> Ending:
     """Runs a trial in the command's folder, if this node has it, so that relative paths work."""
     with contextlib.chdir(folder if folder.is_dir() else "."):
-        return execute(trial)
+        return execute(trial, _opened())
 
 
 class Cluster:

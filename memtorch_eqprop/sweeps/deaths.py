@@ -4,10 +4,8 @@ import errno
 from enum import Enum
 from typing import NamedTuple
 
-import torch
-
+from memtorch_eqprop._errors import NoMemoryError
 from memtorch_eqprop._files import NO_ROOM
-from memtorch_eqprop.runs.failures import _NO_MEMORY
 
 
 class Cause(Enum):
@@ -35,13 +33,7 @@ def death_in(error: BaseException | None) -> Death | None:
         number = error.errno if isinstance(error, OSError) else None
         if number in NO_ROOM:
             return Death(Cause.DISK)
-        if number == errno.ENOMEM or _lacks_memory(error):
+        if number == errno.ENOMEM or isinstance(error, NoMemoryError | MemoryError):
             return Death(Cause.MEMORY)
         error = error.__cause__ or error.__context__
     return None
-
-
-def _lacks_memory(error: BaseException) -> bool:
-    # torch's allocator for the CPU raises no type of its own.
-    untyped = isinstance(error, RuntimeError) and any(words in str(error) for words in _NO_MEMORY)
-    return untyped or isinstance(error, MemoryError | torch.OutOfMemoryError)

@@ -13,10 +13,11 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from tqdm import tqdm
 
-from memtorch_eqprop._errors import InputError
+from memtorch_eqprop._errors import InputError, check_number
+from memtorch_eqprop.runs.spec import changed_meanwhile
 from memtorch_eqprop.sweeps.cluster import Cluster
 from memtorch_eqprop.sweeps.deaths import Cause, Death
-from memtorch_eqprop.sweeps.trial import REVISION, Result, Trial, load, save
+from memtorch_eqprop.sweeps.trial import REVISION, Result, Trial, save
 from memtorch_eqprop.sweeps.workers import Processes
 
 ATTEMPTS = 3  # at a trial that dies
@@ -33,7 +34,11 @@ class Runner:
         self, folder: Path, workers: int | None, ray: str | None, expected: int = 0
     ) -> None:
         """`expected` tells the progress bar of trials that are not submitted yet."""
+        if workers is not None:
+            check_number("--workers", workers, 1, 4096, whole=True)
         self.folder, self.kept = folder / "trials", 0
+        self.folders: dict[str, Path] = {}  # of each trial, by its name
+        self._read: dict[str, str] = {}  # see `Result.read`
         self._workers = Cluster(ray, workers) if ray else Processes(workers)
         self._threads = ThreadPoolExecutor(self._workers.count)
         self._futures: dict[str, Future[Result]] = {}
@@ -50,7 +55,9 @@ class Runner:
         with self._lock:
             if trial.name not in self._futures:
                 self._bar.total = max(self._bar.total or 0, len(self._futures) + 1)
-                if (result := load(self.folder / trial.name)) and not result.error:
+                self.folders[trial.name], result = trial.kept_in(self.folder)
+                if result:
+                    self._check_read(result)
                     self._futures[trial.name] = Future()
                     self._futures[trial.name].set_result(result)
                     self.kept += 1
@@ -95,6 +102,11 @@ class Runner:
             )
         return notes
 
+    def _check_read(self, result: Result) -> None:
+        for name, digest in (result.read or {}).items():
+            if self._read.setdefault(name, digest) != digest:
+                raise changed_meanwhile(name)
+
     def _run(self, trial: Trial) -> Result:
         deaths: list[Death] = []
         while isinstance(ending := self._workers(trial), Death):
@@ -105,9 +117,11 @@ class Runner:
                 ending = Result({}, {}, [], str(ending), death=ending), {}
                 break
         result, files = ending
+        trial.verify()
+        self._check_read(result)
         if not self._closing:
             if not result.death:
-                save(self.folder / trial.name, result, files)
+                save(self.folders[trial.name], result, files)
                 self._revived.extend(deaths[-1:])
             self._bar.update()
         return result
@@ -143,38 +157,40 @@ def split_values(text: str) -> list[str]:
     return list(dict.fromkeys(filter(None, values)))
 
 
-def plan(
-    arguments: Sequence[str], over: Mapping[str, Sequence[Any]], seeds: int, draw: bool = False
-) -> list[Entry]:
-    """Returns a trial for each combination and seed. With `draw`, seed 0 saves its figures."""
-    entries = []
-    for point in product(*(map(str, values) for values in over.values())):
-        flags = [f"--{key}={value}" for key, value in zip(over, point, strict=True)]
-        for seed in range(seeds):
-            trial = Trial.of([*arguments, *flags, f"--seed_everything={seed}"], draw and seed == 0)
-            entries.append(Entry(point, seed, trial))
-    return entries
-
-
 class Sweep:
-    """Starts its trials at once. Asking for a result waits for it. See `plan` for the arguments."""
+    """A trial for each combination and seed. With `draw`, seed 0 saves its figures.
+
+    `start` starts them all. Asking for a result waits for it.
+    """
+
+    runner: Runner
 
     def __init__(
         self,
-        runner: Runner,
         arguments: Sequence[str],
         over: Mapping[str, Sequence[Any]],
         seeds: int,
         draw: bool = False,
     ) -> None:
-        self.runner, self.entries = runner, plan(arguments, over, seeds, draw)
-        self.points = list(dict.fromkeys(entry.point for entry in self.entries))
+        self.points = list(product(*(map(str, values) for values in over.values())))
+        self.entries = []
+        for point in self.points:
+            flags = [f"--{key}={value}" for key, value in zip(over, point, strict=True)]
+            trial = Trial.of([*arguments, *flags])
+            self.entries += [
+                Entry(point, seed, trial.changed({"seed_everything": seed}, draw and seed == 0))
+                for seed in range(seeds)
+            ]
         grid = (f"--over={key}={','.join(map(str, values))}" for key, values in over.items())
         self.command = shlex.join(
             ["memtorch-eqprop", "sweep", *arguments, *grid, f"--seeds={seeds}", "--output=DIR"]
         )
+
+    def start(self, runner: Runner) -> Self:
+        self.runner = runner
         for entry in self.entries:
             runner.submit(entry.trial)
+        return self
 
     def result(self, entry: Entry) -> Result:
         return self.runner.submit(entry.trial).result()
@@ -198,7 +214,7 @@ class Sweep:
     def file(self, name: str, *point: Any) -> bytes | None:
         """Returns a file that the trial of seed 0 saved, or None if there is none."""
         first = self.at(*point)[0]
-        path = self.runner.folder / first.trial.name / name
+        path = self.runner.folders[first.trial.name] / name
         return None if self.result(first).error or not path.exists() else path.read_bytes()
 
 

@@ -3,12 +3,25 @@
 import hashlib
 import json
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from filelock import FileLock, Timeout
+
 from memtorch_eqprop._errors import InputError, check_format
-from memtorch_eqprop._files import MEGABYTE, check_output, legible, read_text, replacing, write_text
+from memtorch_eqprop._files import (
+    MEGABYTE,
+    check_output,
+    legible,
+    read_text,
+    replacing,
+    write_text,
+    writing,
+)
+
+FORMAT = 1  # of the file that says which search a folder holds
 
 
 class Output:
@@ -33,6 +46,7 @@ class Output:
     ) -> None:
         self.command, self.folder, self._inputs = command, folder, list(inputs)
         self._record = (home or folder) / f".{command}-wrote.json"
+        self._marks: dict[Path, str] = {}
         self.recorded = self._record.is_file()
         self.digests: dict[str, list[str]] = read_record(self._record) if self.recorded else {}
 
@@ -45,14 +59,48 @@ class Output:
         """Counts the file as the command's own whenever it has this content."""
         self.digests[name] = list(dict.fromkeys([*self.digests.get(name, []), _digest(content)]))
 
-    def claim(self, names: Iterable[str]) -> None:
-        """Refuses at the start any of these files that could not be written at the end."""
-        _check_folders(self._record.parent / "trials")
+    def holds(self, marker: str, description: dict[str, Any]) -> dict[str, Any] | None:
+        """Refuses a folder whose file `marker` describes another search, and returns what it says.
+
+        That is None in a new folder, which `claimed` will mark.
+        """
+        path = self.folder / marker
+        self._marks[path] = json.dumps({"format": FORMAT} | description, indent=1)
+        if not os.path.lexists(path):
+            return None
+        stored = read_record(path)
+        check_format(str(path), stored.pop("format", FORMAT), FORMAT)
+        if {key: stored.get(key) for key in description} != description:
+            raise InputError(f"{self.folder} holds another {path.stem}. Give a new --output.")
+        return stored
+
+    @contextmanager
+    def claimed(self, names: Iterable[str]) -> Iterator[None]:
+        """Keeps other searches out of the folder, until this one ends or is killed.
+
+        It refuses at the start any of these files that could not be written at the end.
+        """
+        home = self._record.parent
+        _check_folders(home / "trials")
         if not self.recorded:  # or the search would read its own files as data
             check_output(self._record, [given for given in self._inputs if given.is_dir()])
         for name in names:
             self._check(name)
-        self._save()
+        with writing(home):
+            home.mkdir(parents=True, exist_ok=True)
+            try:
+                (lock := FileLock(home / ".search.lock")).acquire(blocking=False)
+            except Timeout:
+                raise InputError(
+                    f"Another search is running in {home}. Wait for it, or give a new --output."
+                ) from None
+        try:
+            self._save()
+            for path, text in self._marks.items():
+                write_text(path, text)
+            yield
+        finally:
+            lock.release()
 
     def write(self, name: str, content: str | bytes) -> None:
         if isinstance(content, str):
@@ -88,15 +136,6 @@ def read_record(path: Path) -> dict[str, Any]:
         return dict(json.loads(read_text(path, 16 * MEGABYTE)))
     except (ValueError, TypeError):
         return {}
-
-
-def read_description(path: Path, newest: int) -> dict[str, Any] | None:
-    """Returns what marks a folder as one search's, without its format, or None in a new folder."""
-    if not os.path.lexists(path):
-        return None
-    stored = read_record(path)
-    check_format(str(path), stored.pop("format", newest), newest)
-    return stored
 
 
 def _check_folders(folder: Path) -> None:

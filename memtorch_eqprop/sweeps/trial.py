@@ -1,43 +1,40 @@
 """One run within a sweep, and the folder that keeps its result."""
 
-import argparse
 import contextlib
 import errno
-import hashlib
 import io
 import json
-import os
 import signal
-import sys
 import tempfile
 import warnings
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
 from importlib import metadata
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
 
-from memtorch_eqprop._classes import is_built_in
 from memtorch_eqprop._errors import InputError, check_format
 from memtorch_eqprop._files import replacing, write_text
-from memtorch_eqprop.runs.recipes import at_home
-from memtorch_eqprop.runs.settings import Settings, gather
+from memtorch_eqprop.runs import built
+from memtorch_eqprop.runs.parts import Parts
+from memtorch_eqprop.runs.settings import BUILD
 from memtorch_eqprop.runs.signals import Stopped
+from memtorch_eqprop.runs.sources import Opened, Source
+from memtorch_eqprop.runs.spec import Spec
+from memtorch_eqprop.runs.trainer import run
 from memtorch_eqprop.sweeps.deaths import Cause, Death, death_in
 
 FORMAT = 1
 # Raise this in a release that changes what a trial gives, so that kept trials are told apart.
 REVISION = 2
 VERSION = metadata.version("memtorch-eqprop")
-_QUIET = [
-    "--trainer.enable_progress_bar=false",
-    "--trainer.logger=false",
-    "--trainer.enable_checkpointing=false",
-]
-OVERRULED = [*(flag[2:].partition("=")[0] for flag in _QUIET), "trainer.default_root_dir"]
+OVERRULED = {
+    "trainer.enable_progress_bar": False,
+    "trainer.logger": False,
+    "trainer.enable_checkpointing": False,
+    "trainer.default_root_dir": "",  # a temporary folder
+}
 
 
 class Result(NamedTuple):
@@ -48,105 +45,60 @@ class Result(NamedTuple):
     version: str = ""  # of the package that ran it; the first release did not record that
     revision: int = 1  # of the methods that gave it; a result that records none has the first
     death: Death | None = None  # of a trial that died at every attempt, which is never saved
+    failed_to_learn: bool = False
+    read: dict[str, str] | None = None  # see `Opened.digests`
 
 
 Ending = tuple[Result, dict[str, bytes]] | Death  # a result and its files, unless the trial died
 
 
-@dataclass(frozen=True)
-class Trial:
-    """One run of `fit`.
-
-    Its settings hold the contents of configs and device files, so a worker needs neither.
-    """
-
-    settings: Settings
-
-    @classmethod
-    def of(cls, arguments: Sequence[str], draw: bool = False) -> "Trial":
-        """Returns the trial that these arguments of `fit` describe."""
-        return cls(replace(gather("fit", list(arguments)), draw=draw))
-
-    @cached_property
-    def name(self) -> str:
-        """A hash of the settings, and of the contents of the user's data and classes."""
-        s = self.settings
-        digest = hashlib.sha256(
-            json.dumps([s.task, s.values, _in_order(s.flags)], sort_keys=True, default=str).encode()
-        )
-        for part, name in sorted(s.classes.items()):
-            kind = s.own_class(part, object)
-            source = (
-                None
-                if is_built_in(kind)
-                else getattr(sys.modules[kind.__module__], "__file__", None)
-            )
-            digest.update(
-                f"{part}={name}".encode() + (Path(source).read_bytes() if source else b"")
-            )
-        texts = [
-            str(s.values.get("data.path") or ""),
-            *(flag.split("=", 1)[-1] for flag in s.flags),
-        ]
-        for text in texts:
-            with contextlib.suppress(OSError, ValueError), at_home(text).open("rb") as file:
-                digest.update(hashlib.file_digest(file, "sha256").digest())
-        if (folder := self._data_path()) and folder.is_dir():  # too much to read for each trial
-            for path in sorted(filter(Path.is_file, folder.rglob("*"))):
-                stat = path.stat()
-                digest.update(ascii((path.name, stat.st_size, stat.st_mtime_ns)).encode())
-        return digest.hexdigest()[:16] + "-drawn" * s.draw
-
-    def _data_path(self) -> Path | None:
-        parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
-        parser.add_argument("--data.path", nargs="?", default=self.settings.values.get("data.path"))
-        given = getattr(parser.parse_known_args(self.settings.flags)[0], "data.path")
-        return at_home(str(given)) if given else None
-
-    def inputs(self) -> list[Path]:
-        """Returns the files that its settings come from or name, and its folder of data."""
-        s = self.settings
-        texts = [
-            *s.sources.values(),
-            *s.values.values(),
-            *(flag.split("=", 1)[-1] for flag in s.flags),
-        ]
-        named = [Path(os.path.expanduser(t)) for t in texts if isinstance(t, str)]  # noqa: PTH111
-        return [*filter(os.path.isfile, named), *filter(None, [self._data_path()])]
+class Trial(Spec):
+    """A run within a search."""
 
     def reported(self) -> tuple[str, ...]:
         """Returns the names of the metrics that it may log, where * stands for any text."""
-        from memtorch_eqprop.runs.catalogue import TASKS
-
-        settings = self.settings
-        flagged = any(key.startswith("trainer.callbacks") for key in settings.typed())
-        own = "model" in settings.classes or settings.task not in TASKS
-        if flagged or own or settings.values.get("trainer.callbacks"):
+        s = self.settings
+        calls_back = any(key.startswith("trainer.callbacks") and value for key, value in s.items())
+        if calls_back or "model" in s.classes or BUILD in s.objects:
             return ("*",)  # a callback or a user's task may log anything
-        return (*TASKS[settings.task][0].reported, "train_seconds")
+        return (*Parts(s).task.reported, "train_seconds")
 
     def check(self) -> None:
         """Raises what `fit` would for these settings before it loads any data."""
-        from memtorch_eqprop.runs.trainer import run
-
+        if BUILD in self.settings.objects:
+            built.parse(self.settings)
+            return
         asked = replace(self.settings, flags=[*self.settings.flags, "--print_config"])
         with contextlib.suppress(SystemExit), contextlib.redirect_stdout(io.StringIO()):
             run("fit", "", asked)
 
+    def kept_in(self, trials: Path) -> tuple[Path, Result | None]:
+        """Returns its folder among the trials, and the result in there if that still holds."""
+        folder, former = trials / self.name, trials / self.former_name
+        with contextlib.suppress(OSError):
+            # That name misses some changes, so its result must be younger than the last of them.
+            stored = (former / "result.json").stat().st_mtime_ns
+            if not folder.exists() and all(source.changed < stored for source in self.sources):
+                folder = former if (old := load(former)) and not old.error else folder
+        result = load(folder)
+        if result is None or result.error:
+            return folder, None
+        for name, digest in (result.read or {}).items():  # one may be on a cluster's nodes only
+            if Path(name).is_file() and Source.of(Path(name)).digest.hex() != digest:
+                return folder, None
+        return folder, result
 
-def _in_order(flags: list[str]) -> list[str]:
-    """Returns the flags sorted by name if all are like --name=value, and otherwise unchanged."""
-    whole = all(flag.startswith("--") and "=" in flag for flag in flags)
-    return sorted(flags, key=lambda flag: flag.partition("=")[0].rstrip("+")) if whole else flags
 
-
-def execute(trial: Trial) -> Ending:
+def execute(trial: Trial, opened: Opened | None = None) -> Ending:
     """Runs a trial in a worker.
 
     Each trial uses one thread, so the results do not depend on how many workers there are.
     """
     try:
-        return _train(trial)
+        if opened:
+            opened.known = [source.path for source in trial.sources]
+        result, files = _train(trial)
+        return result._replace(read=opened and dict(opened.digests)), files
     except Stopped as stop:
         return Death(Cause.KILLED, f"it got {signal.Signals(stop.number).name}")
     except Exception as error:
@@ -155,23 +107,26 @@ def execute(trial: Trial) -> Ending:
 
 
 def _train(trial: Trial) -> tuple[Result, dict[str, bytes]]:
-    from memtorch_eqprop.runs.trainer import run
-
     torch.set_num_threads(1)
     with (
         _scratch() as root,
         contextlib.redirect_stdout(io.StringIO()),
         warnings.catch_warnings(record=True) as caught,
     ):
-        flags = [*trial.settings.flags, *_QUIET, f"--trainer.default_root_dir={root}"]
-        done = run("fit", "", replace(trial.settings, flags=flags))
-        saved = filter(Path.is_file, done.folder.path.iterdir())
-        files = {path.name: path.read_bytes() for path in saved}
+        settings = trial.settings.copy()
+        settings.change(OVERRULED | {"trainer.default_root_dir": root})
+        if BUILD in settings.objects:
+            metrics, history, files, failure = built.Built(settings).fit(), {}, {}, None
+        else:
+            done = run("fit", "", settings)
+            saved = filter(Path.is_file, done.folder.path.iterdir())
+            files = {path.name: path.read_bytes() for path in saved}
+            metrics, failure = json.loads(files.pop("metrics.json")), done.diagnosis
+            history = json.loads(json.dumps(done.model.history))
     said = sorted({str(warning.message) for warning in caught})
-    said += [done.failure] * bool(done.failure)
-    history = json.loads(json.dumps(done.model.history))
-    metrics = json.loads(files.pop("metrics.json"))
-    return Result(metrics, history, said, version=VERSION, revision=REVISION), files
+    said += [" ".join(failure.lines)] if failure else []
+    failed = bool(failure and failure.failed)
+    return Result(metrics, history, said, "", VERSION, REVISION, failed_to_learn=failed), files
 
 
 def _scratch() -> tempfile.TemporaryDirectory[str]:
@@ -195,6 +150,10 @@ def load(folder: Path) -> Result | None:
     try:
         stored: dict[str, Any] = json.loads((folder / "result.json").read_text("utf-8"))
         check_format(str(folder / "result.json"), stored.pop("format"), FORMAT)
+        # The first releases kept only the words.
+        stored.setdefault(
+            "failed_to_learn", any("failed to learn" in w for w in stored["warnings"])
+        )
         return Result(**stored)
     except InputError:
         raise

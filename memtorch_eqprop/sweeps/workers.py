@@ -1,15 +1,33 @@
-"""Runs trials in local processes."""
+"""Runs trials in local processes.
 
-import multiprocessing
+The workers of `multiprocessing` would run the user's script again, if it has no `__main__` guard.
+"""
+
 import os
-import signal
+import pickle
+import sys
 import threading
-from concurrent.futures import ProcessPoolExecutor
-from concurrent.futures.process import BrokenProcessPool
+from contextlib import suppress
+from queue import SimpleQueue
+from subprocess import PIPE, Popen
+from typing import IO, Any
 
 from memtorch_eqprop.runs.cores import usable_cores
+from memtorch_eqprop.runs.sources import Opened
 from memtorch_eqprop.sweeps.deaths import Cause, Death
 from memtorch_eqprop.sweeps.trial import Ending, Trial, execute
+
+# A worker ignores Ctrl-C. It keeps the two pipes for itself, out of the way of what trials print.
+_START = f"""
+import os, signal, sys
+signal.signal(signal.SIGINT, signal.SIG_IGN)
+pipes = open(os.dup(0), "rb"), open(os.dup(1), "wb")
+os.dup2(os.open(os.devnull, os.O_RDONLY), 0), os.dup2(2, 1)
+sys.path[:] = sys.argv[1:]
+del sys.argv[1:]
+from {__name__} import serve
+serve(*pipes)
+"""
 
 
 class Processes:
@@ -20,42 +38,57 @@ class Processes:
 
     def __init__(self, count: int | None) -> None:
         self.count = count or usable_cores()
-        self._pools: dict[int, ProcessPoolExecutor] = {}
+        self._workers: dict[int, Any] = {}
         self._closed, self._lock = False, threading.Lock()
 
     def __call__(self, trial: Trial) -> Ending:
         thread = threading.get_ident()
+        with self._lock:  # so that no process starts after `close` has killed the others
+            if self._closed:
+                return Death(Cause.KILLED)
+            if thread not in self._workers:
+                command = [sys.executable, "-P", "-c", _START, *map(str, sys.path)]
+                self._workers[thread] = Popen(command, stdin=PIPE, stdout=PIPE)
+            worker = self._workers[thread]
         try:
-            with self._lock:  # so that no process starts after `close` has killed the others
-                if self._closed:
-                    return Death(Cause.KILLED)
-                if thread not in self._pools:
-                    self._pools[thread] = ProcessPoolExecutor(
-                        1, multiprocessing.get_context("spawn"), _start
-                    )
-                ending = self._pools[thread].submit(execute, trial)
-            return ending.result()
-        except BrokenProcessPool:
-            self._pools.pop(thread, None)
+            _send(pickle.dumps(trial), worker.stdin)
+            return pickle.load(worker.stdout)
+        except (EOFError, OSError, ValueError, pickle.UnpicklingError):
+            _end(self._workers.pop(thread))
             return Death(Cause.KILLED)
-        except SystemExit:
-            return Death(Cause.KILLED, "the run called sys.exit")
 
     def close(self) -> None:
         with self._lock:
             self._closed = True
-        for pool in list(self._pools.values()):
-            for process in list((pool._processes or {}).values()):
-                process.kill()
-            pool.shutdown()
+        for worker in list(self._workers.values()):
+            _end(worker)
 
 
-def _start() -> None:
-    """Makes a worker ignore Ctrl-C, and exit when its parent does, even if that is killed."""
+def _end(worker: Popen[bytes]) -> None:
+    with suppress(OSError), worker:  # which closes its pipes, and waits for it
+        worker.kill()
 
-    def watch() -> None:
-        multiprocessing.parent_process().join()  # type: ignore[union-attr]
+
+def _send(value: object, pipe: IO[bytes]) -> None:
+    pickle.dump(value, pipe)
+    pipe.flush()
+
+
+def serve(requests: IO[bytes], answers: IO[bytes]) -> None:
+    """Runs the trials that arrive, and exits as soon as its parent does, even if that is killed."""
+    trials: SimpleQueue[bytes] = SimpleQueue()
+
+    def listen() -> None:
+        with suppress(EOFError, pickle.UnpicklingError):
+            while True:
+                trials.put(pickle.load(requests))
         os._exit(1)
 
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    threading.Thread(target=watch, daemon=True).start()
+    threading.Thread(target=listen, daemon=True).start()
+    opened = Opened()
+    while True:
+        try:
+            ending = execute(pickle.loads(trials.get()), opened)
+        except SystemExit:
+            ending = Death(Cause.KILLED, "the run called sys.exit")
+        _send(ending, answers)

@@ -2,26 +2,29 @@
 
 import math
 import warnings
-from collections.abc import Container, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 from typing import Any
 
 from memtorch_eqprop._classes import is_built_in
 from memtorch_eqprop._errors import InputError, check_choice, warn
 from memtorch_eqprop.crossbar.reading.settings import as_reading
 from memtorch_eqprop.devices.sources import as_memristor
-from memtorch_eqprop.runs.settings import gather
+from memtorch_eqprop.runs.built import Built, with_split
+from memtorch_eqprop.runs.settings import BUILD
 from memtorch_eqprop.runs.trainer import prepare
 from memtorch_eqprop.runs.unused_settings import limited
+from memtorch_eqprop.sweeps.grid import Runner
 from memtorch_eqprop.sweeps.trial import Result, Trial
-from memtorch_eqprop.tasks import Score, Task
+from memtorch_eqprop.tasks import Score, Search, Task
 from memtorch_eqprop.tasks.scores import headline, leading
 from memtorch_eqprop.tuning.rounds import Length
+from memtorch_eqprop.tuning.search import Outcome, finalists, search
 from memtorch_eqprop.tuning.space import (
     Point,
     Space,
+    as_changes,
     as_distribution,
-    as_flags,
-    parse_range,
+    ranges_in,
     setting_of,
 )
 from memtorch_eqprop.tuning.suggestions import suggest
@@ -35,7 +38,7 @@ class Problem:
     """A recipe to tune. Building it checks all that can be checked before the first trial.
 
     Args:
-        arguments: The arguments of `fit`. A setting that is given as a flag is not searched.
+        spec: The whole run. A setting that is given as a flag is not searched.
         search: Further settings to search, or other ranges for the usual ones.
         fix: Settings to leave at the recipe's value.
         metric: The validation score to improve, if not the task's first. It ends in :min or :max
@@ -44,24 +47,24 @@ class Problem:
 
     def __init__(
         self,
-        arguments: Sequence[str],
-        search: Sequence[str],
-        fix: Sequence[str],
-        metric: str | None,
+        spec: Trial,
+        search: Mapping[str, Any] | Sequence[str] = (),
+        fix: Sequence[str] = (),
+        metric: str | None = None,
     ) -> None:
-        settings = gather("fit", list(arguments))
+        self.spec, settings = spec, spec.settings
         if settings.values.get("ckpt_path"):
             raise InputError(
                 "tune trains from the start. Give it --config RUN/config.yaml instead."
             )
-        run = prepare(settings)
-        config, task = run.config["fit"], run.model
-        self.arguments, self.seed = list(arguments), int(config.seed_everything)
-        self.scores = task.scored_by
+        run = _prepared(spec)
+        config, task, built = run.config["fit"], run.model, isinstance(run, Built)
+        self.seed = int(config.seed_everything)
+        self.scores = getattr(task, "scored_by", Task.scored_by)
         self.judged: Score | None = None  # without `metric`, the first result settles it
-        self.inputs = Trial(settings).inputs()
-        self.memristor = task.hparams.get("memristor") and as_memristor(task.hparams["memristor"])
-        self.reading = as_reading(task.hparams.get("reading"))
+        given = {} if built else task.hparams
+        self.memristor = given.get("memristor") and as_memristor(given["memristor"])
+        self.reading = as_reading(given.get("reading"))
         data = run.datamodule or task
         if run.datamodule is None:
             task.trainer = run.trainer
@@ -69,11 +72,17 @@ class Problem:
             task.setup("fit")
         loader = data.train_dataloader()
         self.length = _length(config, loader)
-        self.held_out = _validation_flags(config, data)
+        if built:  # a function's decay may be of anything
+            self.length = self.length._replace(decay=None)
+        self.held_out = _held_out(config, data)
         self.scheduled = bool(config.get("lr_scheduler"))
 
         rate = config.optimizer.init_args.get("lr") if config.get("optimizer") else None
-        usual, own = suggest(task, loader, rate), dict(map(parse_range, search))
+        usual = suggest(task, loader, rate) if isinstance(task, Task) else Search({}, list)
+        own = ranges_in(search)
+        fix = [fix] if isinstance(fix, str) else fix
+        if built:  # its arguments may go by their bare names
+            own = {key if "." in key else f"model.{key}": each for key, each in own.items()}
         self.lists = usual.lists
         typed = [key.replace(".init_args", "") for key in settings.typed()]
         for key in fix:
@@ -116,7 +125,7 @@ class Problem:
             value = allowed.choices[0] if hasattr(allowed, "choices") else allowed.low  # type: ignore[attr-defined]
             self.trial({key: value}, self.length.total).check()
         if metric is not None:
-            metric, _, direction = metric.partition(":")
+            metric, _, direction = with_split(metric).partition(":")
             if not metric.startswith("val/"):
                 raise InputError(f"tune scores on validation data, so --metric cannot be {metric}.")
             reported = self.trial({}, self.length.total).reported()
@@ -143,11 +152,39 @@ class Problem:
     def trial(self, point: Point, blocks: int) -> Trial:
         """Returns a shortened run, which never touches the test data."""
         decay = point.get("model.decay", self.length.decay)
-        shorter = self.length._replace(decay=decay and float(decay)).flags(blocks)
+        shorter = self.length._replace(decay=decay and float(decay)).shortened(blocks)
         if not self.scheduled:  # a scheduler may watch the score after each epoch
-            shorter.append(shorter[0].replace("max_epochs", "check_val_every_n_epoch"))
-        flags = [*as_flags(point, self.lists), *shorter, *self.held_out]
-        return Trial.of([*self.arguments, *flags, "--trainer.limit_test_batches=0"])
+            shorter["trainer.check_val_every_n_epoch"] = shorter["trainer.max_epochs"]
+        untested = self.held_out | {"trainer.limit_test_batches": 0}
+        return self.spec.changed(as_changes(point, self.lists)).changed(shorter | untested)
+
+    def runs(self, trials: int, effort: float) -> int:
+        """Returns about how many runs `solve` takes."""
+        rounds = len(self.length.rounds(effort))
+        beside = 2 if self.space.shortcut else 1  # the finalists of the last round
+        return trials + sum(finalists(trials, rounds)) + (beside if rounds > 1 else 0)
+
+    def solve(
+        self,
+        runner: Runner,
+        trials: int,
+        effort: float,
+        watch: Callable[[list[Result], float], None],
+    ) -> tuple[Outcome, Point, float]:
+        """Returns the outcome, the point for the whole run, and the last round's share of that.
+
+        `watch` is told of each batch of results, and of the share of the training that they had.
+        """
+        lengths, total = self.length.rounds(effort), self.length.total
+
+        def judge(points: Sequence[Point], blocks: int) -> list[float | None]:
+            started = [runner.submit(self.trial(point, blocks)) for point in points]
+            results = [future.result() for future in started]
+            watch(results, blocks / total)
+            return list(map(self.score, results))
+
+        found, share = search(self.space, judge, lengths, trials, self.seed), lengths[-1] / total
+        return found, self.lengthened(found.point, share), share
 
     def score(self, result: Result) -> float | None:
         """Returns the metric, with its sign changed if less of it is better. See `Judge`."""
@@ -163,12 +200,11 @@ class Problem:
             )
             wanted = self.metric or " or ".join(f"val/{s.name}" for s in leading(self.scores))
             raise InputError(f"The task logs no {wanted or 'stated score'}. {remedy}.")
-        value = result.metrics[str(self.metric)]
-        return None if value is None else self.signed(value)
+        return self.signed(result.metrics[str(self.metric)])
 
-    def signed(self, value: float) -> float:
+    def signed(self, value: float | None) -> float | None:
         """Turns a metric into a score, or a score back into the metric."""
-        return self.judged.signed(value) if self.judged else value
+        return self.judged.signed(value) if self.judged and value is not None else value
 
     def lengthened(self, point: Point, share: float) -> Point:
         """Returns the settings for the whole run, given the best ones for `share` of its length.
@@ -178,11 +214,19 @@ class Problem:
         """
         return point | {key: point[key] * share ** (1 / 3) for key in self._rates if key in point}
 
-    def config(self, point: Point) -> dict[str, Any]:
-        """Returns every setting of the whole run with this point's values."""
+    def prepared(self, point: Point) -> Any:
+        """Returns the whole run with this point's values, built but not trained."""
         with warnings.catch_warnings(action="ignore"):  # they were shown for the recipe
-            flags = as_flags(point, self.lists)
-            return prepare(gather("fit", [*self.arguments, *flags])).resolved
+            return _prepared(self.spec.changed(as_changes(point, self.lists)))
+
+    def config(self, point: Point) -> dict[str, Any]:
+        """Returns every setting of that run."""
+        self.spec.verify()
+        return self.prepared(point).resolved
+
+
+def _prepared(spec: Trial) -> Any:
+    return (Built if BUILD in spec.settings.objects else prepare)(spec.settings)
 
 
 def _states(task: Task, name: str) -> bool:
@@ -193,7 +237,7 @@ def _states(task: Task, name: str) -> bool:
 
 def _score_named(name: str, direction: str, task: Task) -> Score:
     """Returns the score that --metric names. `direction` is min, max or empty."""
-    stated = next((score for score in task.scored_by if score.name == name), None)
+    stated = next((score for score in getattr(task, "scored_by", ()) if score.name == name), None)
     if direction:
         check_choice("direction of --metric", direction, _DIRECTIONS)
         better = _DIRECTIONS[direction]
@@ -225,8 +269,8 @@ def _length(config: Any, loader: Any) -> Length:
     return Length(min(limit for limit in limits if limit > 0), blocks, decay)
 
 
-def _validation_flags(config: Any, data: Any) -> list[str]:
-    """Returns the flags that hold out validation data, if the recipe itself holds out none."""
+def _held_out(config: Any, data: Any) -> dict[str, Any]:
+    """Returns the settings that hold out validation data, if the recipe itself holds out none."""
     if config.get("data.validation") == 0:
-        return [f"--data.validation={max(len(data.splits['train'].labels) // 12, 1)}"]
-    return ["--data.validation_share=0.15"] * (config.get("data.validation_share") == 0)
+        return {"data.validation": max(len(data.splits["train"].labels) // 12, 1)}
+    return {"data.validation_share": 0.15} if config.get("data.validation_share") == 0 else {}

@@ -1,4 +1,4 @@
-"""How long the trials of each round train, and the flags that shorten a recipe to that."""
+"""How long the trials of each round train, and the settings that shorten a recipe to that."""
 
 import math
 from typing import NamedTuple
@@ -29,19 +29,19 @@ class Length(NamedTuple):
         lengths = (math.ceil(first * 3**number) for number in range(3))
         return sorted({self.total if 2 * blocks > self.total else blocks for blocks in lengths})
 
-    def flags(self, blocks: int) -> list[str]:
-        """Returns the flags that shorten the run to this many blocks.
+    def shortened(self, blocks: int) -> dict[str, int | str]:
+        """Returns the settings that shorten the run to this many blocks.
 
         The learning rates fall as far as in the whole run, but sooner.
         """
         epochs = self.epochs
         if blocks < self.total:
             epochs = min(epochs, max(min(blocks, _MOST_EPOCHS), math.ceil(blocks / self.blocks)))
-        flags = [
-            f"--trainer.max_epochs={epochs}",
-            "--trainer.max_steps=-1",
-            f"--trainer.limit_train_batches={min(math.ceil(blocks / epochs), self.blocks)}",
-        ]
+        changes: dict[str, int | str] = {
+            "trainer.max_epochs": epochs,
+            "trainer.max_steps": -1,
+            "trainer.limit_train_batches": min(math.ceil(blocks / epochs), self.blocks),
+        }
         if self.decay is not None and 1 < epochs < self.epochs:
-            flags.append(f"--model.decay={self.decay ** ((self.epochs - 1) / (epochs - 1)):.6g}")
-        return flags
+            changes["model.decay"] = f"{self.decay ** ((self.epochs - 1) / (epochs - 1)):.6g}"
+        return changes

@@ -2,10 +2,9 @@
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-import yaml
 from optuna.distributions import (
     BaseDistribution,
     CategoricalDistribution,
@@ -14,8 +13,10 @@ from optuna.distributions import (
 )
 
 from memtorch_eqprop._errors import InputError
+from memtorch_eqprop._files import as_value
 from memtorch_eqprop.runs.parser import as_text
 from memtorch_eqprop.sweeps.grid import split_values
+from memtorch_eqprop.tasks.arguments import plain
 from memtorch_eqprop.tasks.search import Point, Range
 
 
@@ -38,7 +39,7 @@ class Space(NamedTuple):
     def settings(self, point: Point) -> Point:
         """Returns the values that a trial of the point runs with. Equal ones make the same run."""
         values = {
-            key: _parsed(value) if isinstance(value, str) else _rounded(value)
+            key: as_value(value) if isinstance(value, str) else _rounded(value)
             for key, value in point.items()
         }
         return (self.own or {}) | values
@@ -56,6 +57,23 @@ def setting_of(key: str) -> str:
     return key.partition("[")[0]
 
 
+def ranges_in(search: Mapping[str, Any] | Sequence[str] | str) -> dict[str, BaseDistribution]:
+    """Returns the ranges in texts for `parse_range`, or in {key: (low, high) or [options]}."""
+    if not isinstance(search, Mapping):
+        return dict(map(parse_range, [search] if isinstance(search, str) else search))
+    ranges: dict[str, BaseDistribution] = {}
+    for key, allowed in search.items():
+        if isinstance(allowed, list) and len(allowed) > 1:
+            ranges[key] = CategoricalDistribution([as_text(plain(each)) for each in allowed])
+        elif isinstance(allowed, tuple) and (ends := _ends(":".join(map(str, allowed)))):
+            ranges[key] = _between(*ends)
+        else:
+            raise InputError(
+                f"Cannot search {key} over {allowed!r}. Give (low, high), or a list of options."
+            )
+    return ranges
+
+
 def parse_range(specification: str) -> tuple[str, BaseDistribution]:
     """Returns the key and the range that KEY=LOW:HIGH or KEY=A,B,C describes.
 
@@ -67,16 +85,16 @@ def parse_range(specification: str) -> tuple[str, BaseDistribution]:
             if len(options := split_values(text)) > 1:
                 return key, CategoricalDistribution(options)
         elif ends := _ends(text):
-            low, high = ends
-            kind: Any = (
-                IntDistribution
-                if type(low) is type(high) is int and high > 1
-                else FloatDistribution
-            )
-            return key, kind(low, high, log=0 < 10 * low <= high)
+            return key, _between(*ends)
     raise InputError(
         f"Cannot read --search '{specification}'. Write KEY=LOW:HIGH for a range, or KEY=A,B,C."
     )
+
+
+def _between(low: float, high: float) -> BaseDistribution:
+    whole = type(low) is type(high) is int and high > 1
+    kind: Any = IntDistribution if whole else FloatDistribution
+    return kind(low, high, log=0 < 10 * low <= high)
 
 
 def _ends(text: str) -> tuple[float, float] | None:
@@ -87,27 +105,22 @@ def _ends(text: str) -> tuple[float, float] | None:
     return (low, high) if -math.inf < low < high < math.inf else None
 
 
-def _parsed(option: str) -> Any:
-    try:
-        return yaml.safe_load(option)
-    except yaml.YAMLError:  # such as a file's name that starts with @
-        return option
-
-
 def _rounded(value: Any) -> Any:
     return float(f"{value:.3g}") if isinstance(value, float) else value
 
 
-def as_flags(point: Point, lists: Mapping[str, list[Any]]) -> list[str]:
-    """Returns the flags of `fit` for a point. `lists` fills in the list entries that it lacks."""
+def as_changes(point: Point, lists: Mapping[str, list[Any]]) -> dict[str, Any]:
+    """Returns a point's value for each setting. `lists` fills in the list entries that it lacks."""
     values: dict[str, Any] = {}
     for key, value in point.items():
-        value = _rounded(value)
         if (setting := setting_of(key)) == key:
-            values[key] = value
+            values[key] = _rounded(value)
         else:
-            entry = yaml.safe_load(value) if isinstance(value, str) else value
-            values.setdefault(setting, list(lists[setting]))[int(key[len(setting) + 1 : -1])] = (
-                entry
-            )
-    return [f"--{key}={as_text(value)}" for key, value in values.items()]
+            entries = values.setdefault(setting, list(lists[setting]))
+            entry = as_value(value) if isinstance(value, str) else _rounded(value)
+            entries[int(key[len(setting) + 1 : -1])] = entry
+    return values
+
+
+def as_flags(changes: Mapping[str, Any]) -> list[str]:
+    return [f"--{key}={as_text(value)}" for key, value in changes.items()]

@@ -14,10 +14,10 @@ from memtorch_eqprop.assessment import cases
 from memtorch_eqprop.assessment.study import Case
 from memtorch_eqprop.assessment.verdict import Verdict
 from memtorch_eqprop.cli.main import main
-from memtorch_eqprop.runs.settings import gather
 from memtorch_eqprop.runs.trainer import prepare
 from memtorch_eqprop.sweeps import grid
-from memtorch_eqprop.sweeps.trial import Result
+from memtorch_eqprop.sweeps.trial import Result, Trial
+from memtorch_eqprop.tasks.scores import ACCURACY
 
 NAME = "=<b>mine.csv"
 
@@ -30,7 +30,7 @@ def test_a_file_gives_a_report_whose_figures_repeat_and_a_second_call_resumes(
     cli, refused, capsys, monkeypatch
 ):
     monkeypatch.setattr(cases, "FEW_PRESETS", ("pcmo",))
-    monkeypatch.setattr(cases, "_without_flaws", lambda _: {"levels": {"levels": 99}, "noise": {}})
+    monkeypatch.setattr(cases, "without_flaws", lambda _: {"levels": {"levels": 99}, "noise": {}})
     Path(NAME).write_text("G (uS),<script>\n" + "".join(f"{g},7\n" for g in np.linspace(9, 50, 30)))
     write_table(Path("table.csv"))
     command = ["assess", NAME, "--mirror", "--quick", "--trials=2", "--seeds=2", "--workers=1"]
@@ -62,9 +62,8 @@ def test_a_file_gives_a_report_whose_figures_repeat_and_a_second_call_resumes(
 
 
 def test_each_flaw_is_made_ideal_by_itself():
-    plan = cases.Plan(
-        ["--config=quickstart-small"], ["--model.memristor=pcmo", "--model.memristor.spread=0.2"]
-    )
+    device = ["--model.memristor=pcmo", "--model.memristor.spread=0.2"]
+    plan = cases.Plan(Trial.of(["--config=quickstart-small", *device]))
     own = Memristor.preset("pcmo", spread=0.2)
     changes = {
         "noise": {"range_noise": 0},
@@ -76,13 +75,13 @@ def test_each_flaw_is_made_ideal_by_itself():
     found = plan.improved(own, "stochastic") | plan.published(own, "stochastic", True)
     wanted = {name: Memristor.preset("pcmo", **{"spread": 0.2} | c) for name, c in changes.items()}
     for name, device in (wanted | {"tbfe": Memristor.preset("tbfe", spread=0.2)}).items():
-        task = prepare(gather("fit", found[name].arguments)).model
+        task = prepare(found[name].spec.settings).model
         assert task.rule.network.layers[0].crossbar.memristor == device
 
 
 def case(name, validation, *scores):
     results = [Result({"test/accuracy": s, "chip/training/energy": 2e-3}, {}, []) for s in scores]
-    return Case(name, [], "accuracy", validation, results)
+    return Case(name, None, ACCURACY, validation, results)
 
 
 @pytest.mark.parametrize(
@@ -120,8 +119,7 @@ def test_bad_input_is_refused_before_any_trial(refused, arguments, message):
 
 def test_a_device_that_only_guesses_the_common_class_is_not_praised():
     guessing = case("accumulate", 0.8, 0.8, 0.8)
-    for result in guessing.results:
-        result.warnings.append("This run failed to learn well")
+    guessing.results = [result._replace(failed_to_learn=True) for result in guessing.results]
     ideal, improved = case("ideal", 1, 0.95, 0.95), {"bend": None, "noise": None}
     schemes = dict.fromkeys(cases.HELP, guessing)
     verdict = Verdict(schemes, ideal, "accumulate", improved, {})

@@ -8,9 +8,8 @@ import pytest
 from helpers import assert_same_state
 
 from memtorch_eqprop import Memristor
-from memtorch_eqprop.cli import fit_device
 from memtorch_eqprop.cli.main import main
-from memtorch_eqprop.measurements import characterise
+from memtorch_eqprop.measurements import characterise, fit_device
 from memtorch_eqprop.measurements.reader import Hints, read_ramps
 
 

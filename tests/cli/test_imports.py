@@ -8,6 +8,7 @@ import pytest
 import torch
 from helpers import tiny_recipes
 
+from memtorch_eqprop import InputError
 from memtorch_eqprop.cli.main import main
 from memtorch_eqprop.tasks import EqPropClassifier
 from memtorch_eqprop.tasks.checkpoint import CHECKPOINT_KEY
@@ -49,12 +50,27 @@ def test_load_from_checkpoint(naming):
     assert Path("imported").exists()
 
 
+def test_a_device_file_that_it_names_imports_nothing(naming):
+    Path("device.yaml").write_text(f"class_path: {NAME}")
+    scheme = {"policy": "tiki-taka", "fast_memristor": "device.yaml"}
+    for arguments in ({"memristor": "device.yaml"}, {"programming": scheme}):
+        with pytest.raises(InputError, match="not imported"):
+            EqPropClassifier.load_from_checkpoint(naming(arguments))
+        with pytest.raises(SystemExit, match="2"):
+            main(["export", "--ckpt_path=named.ckpt", "--output=a.csv"])
+    assert not Path("imported").exists()
+
+
 def test_every_command(naming):
+    Path("device.yaml").write_text(f"class_path: {NAME}")
     hook = {"class_path": "LambdaCallback", "init_args": {"on_test_start": NAME}}
     for config in [
         {"model": CLASS},
         {"data": CLASS},
         {"model.memristor": CLASS},
+        {"model.estimator": NAME},
+        {"model.reading": {"stages": [CLASS]}},
+        {"model.programming": {"policy": "tiki-taka", "fast_memristor": "device.yaml"}},
         {"optimizer": NAME},
         {"trainer.logger": NAME},
         {"trainer.logger": f"class_path: {NAME}"},

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 from helpers import tiny_recipes, write_table
 
-from memtorch_eqprop.cli import assess
+from memtorch_eqprop.assessment import assess
 from memtorch_eqprop.cli.main import main
 from memtorch_eqprop.runs.folder import RunFolder
 
@@ -47,7 +47,7 @@ def test_commands(page, tmp_path, monkeypatch, capsys):
             command, []
         )
         if command == "assess":  # test_assess.py runs the whole of it
-            monkeypatch.setattr(assess, "runner_for", lambda *_: sys.exit(print("Checked") or 0))
+            monkeypatch.setattr(assess, "Runner", lambda *_: sys.exit(print("Checked") or 0))
         try:
             main([command, *shrunk, *flags, *fewer])
         except SystemExit as end:

@@ -66,7 +66,8 @@ def test_an_example_learns_and_the_summary_says_why_it_took_the_general_path(
     shutil.copytree(EXAMPLES, "examples")
     shorter = ["--trainer.max_epochs=1", "--model.hidden=[64]", "--data.shift=0"] * bool(named)
     run = cli(*shlex.split(text.splitlines()[2])[1:], *shorter)
-    assert run.metrics["test/accuracy"] > least and run.metrics["pulses"] > 0
+    accuracy = run.metrics["test/accuracy"] if named else 1 - run.metrics["test/miss"]
+    assert accuracy > least and run.metrics["pulses"] > 0
     assert named is None or f"as {named} has no kernel" in run.printed.out
 
 
@@ -246,9 +247,9 @@ def test_a_subclass_of_a_task_keeps_its_own_defaults_and_loads_again(cli):
     assert_same_state(loaded.state_dict(), run.state)
     assert_same_state(cli("fit", "--config", run.folder / "config.yaml").state, run.state)
     main(["export", f"--ckpt_path={run.checkpoint}", "--output=chip.csv"])
-    assert list(Problem(flags, [], [], None).space.ranges) == ["model.nudge"]
+    assert list(Problem(Trial.of(flags)).space.ranges) == ["model.nudge"]
 
     recipe = ["--config=mnist", *flags[1:], "--model.programming=subclasses.Second"]
-    assert Problem(recipe, [], [], None).lists["model.max_weight"] == [0.5, 0.5]
+    assert Problem(Trial.of(recipe)).lists["model.max_weight"] == [0.5, 0.5]
     adam = [*recipe, "--optimizer=Adam", "--optimizer.init_args.lr=0.003"]
-    assert not any("lr" in key for key in Problem(adam, [], [], None).space.ranges)
+    assert not any("lr" in key for key in Problem(Trial.of(adam)).space.ranges)

@@ -15,9 +15,8 @@ import yaml
 from helpers import write_table
 
 from memtorch_eqprop._errors import InputError
-from memtorch_eqprop.assessment import cases, verdict
+from memtorch_eqprop.assessment import assess, cases, verdict
 from memtorch_eqprop.assessment.study import Case
-from memtorch_eqprop.cli import assess
 from memtorch_eqprop.cli.main import main
 from memtorch_eqprop.runs.signals import Stopped
 from memtorch_eqprop.runs.trainer import RecipeCLI
@@ -26,6 +25,7 @@ from memtorch_eqprop.sweeps.deaths import Cause, Death
 from memtorch_eqprop.sweeps.output import Output
 from memtorch_eqprop.sweeps.trial import REVISION, Result, Trial, execute
 from memtorch_eqprop.sweeps.workers import Processes
+from memtorch_eqprop.tasks.scores import ACCURACY
 from memtorch_eqprop.tuning.problem import Problem
 
 TASK = ["--data.path=table.csv", "--model.hidden=[4]", "--trainer.max_epochs=1"]
@@ -66,7 +66,7 @@ def workers(tmp_path, monkeypatch):
     monkeypatch.setattr(verdict, "UNAIDED", ("pulse-trains",))
     monkeypatch.setattr(assess, "PROBES", ("pulse-trains", "accumulate"))
     monkeypatch.setattr(cases, "FEW_PRESETS", ())
-    monkeypatch.setattr(cases, "_without_flaws", lambda _: {"levels": {}, "noise": {}})
+    monkeypatch.setattr(cases, "without_flaws", lambda _: {"levels": {}, "noise": {}})
     stand_in = Workers()
     monkeypatch.setattr(grid, "Processes", lambda _: stand_in)
     return stand_in
@@ -162,9 +162,9 @@ def test_assess_reports_deaths_and_gives_their_case_no_score(workers, capsys):
 def test_a_device_is_not_called_poor_while_a_scheme_has_no_score():
     def case(name, score):
         results = [Result({"test/accuracy": score}, {}, [])] * 2
-        return Case(name, [], "accuracy", score, results)
+        return Case(name, None, ACCURACY, score, results)
 
-    dead = Case("agad", [], error="It died.", death=KILLED)
+    dead = Case("agad", None, error="It died.", death=KILLED)
     schemes = {name: case(name, 0.5) for name in cases.HELP} | {"agad": dead}
     improved = {"bend": case("ideal-bend", 0.5), "noise": dead}
     found = verdict.Verdict(schemes, case("ideal", 0.9), "accumulate", improved, {})
@@ -304,6 +304,6 @@ def test_an_option_that_is_the_recipes_own_is_known_as_that(workers):
     Path("mine.yaml").write_text(yaml.safe_dump({"model": {"hidden": [4], "max_weight": 0.5}}))
     search = ["model.hidden=[4],[8]", "model.max_weight[1]=0.5,1"]
     arguments = ["--config=table", "--config=mine.yaml", TASK[0]]
-    space = Problem(arguments, search, (), None).space
+    space = Problem(Trial.of(arguments), search).space
     same = {"model.hidden": "[4]", "model.max_weight[1]": "0.5"}
     assert space.settings(same) == space.settings({}) != space.settings({"model.hidden": "[8]"})

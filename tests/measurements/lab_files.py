@@ -10,6 +10,7 @@ import pytest
 
 from memtorch_eqprop.cli import fit_device
 from memtorch_eqprop.cli.main import _Parser
+from memtorch_eqprop.measurements.fit_device import Fitting
 
 
 def ramp(start, stop, bend, pulses=20):
@@ -56,9 +57,8 @@ def fitted(content, flags="", folder=Path()):
     name, data = content if isinstance(content, tuple) else ("mine.csv", content.encode())
     (folder / name).write_bytes(data)
     fit_device.add_arguments(parser := _Parser())
-    return fit_device.fit_files(
-        parser.parse_args([str(folder / name), "--output=x", *shlex.split(flags)])
-    )[0]
+    given = parser.parse_args([str(folder / name), "--output=x", *shlex.split(flags)])
+    return Fitting(**fit_device.options_in(given)).fit(given.files)[0]
 
 
 def assert_is(found, wanted, rel=0.01):

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from memtorch_eqprop.tuning.rounds import Length
 from memtorch_eqprop.tuning.search import search
-from memtorch_eqprop.tuning.space import Space, as_flags, parse_range
+from memtorch_eqprop.tuning.space import Space, as_changes, as_flags, parse_range
 
 RANGES = dict(map(parse_range, ["x=0.001:10", "kind=a,b"]))
 
@@ -88,7 +88,7 @@ def test_a_shortcut_is_taken_only_for_a_clear_gain(gain, taken):
 def test_a_shortened_run_has_its_length_and_ends_at_the_same_rate(epochs, blocks, decay, effort):
     length = Length(epochs, blocks, decay)
     for wanted in length.rounds(effort):
-        flags = dict(flag[2:].split("=") for flag in length.flags(wanted))
+        flags = length.shortened(wanted)
         own, each = int(flags["trainer.max_epochs"]), int(flags["trainer.limit_train_batches"])
         assert wanted <= own * each < wanted + own and own <= epochs and each <= blocks
         last = float(flags.get("model.decay", decay)) ** (own - 1)
@@ -96,5 +96,5 @@ def test_a_shortened_run_has_its_length_and_ends_at_the_same_rate(epochs, blocks
 
 
 def test_an_entry_of_a_list_leaves_the_others_and_small_numbers_stay_numbers():
-    flags = as_flags({"rate[1]": 1.23456e-7, "clip": True}, {"rate": [0.5, 0.1, 0.2]})
+    flags = as_flags(as_changes({"rate[1]": 1.23456e-7, "clip": True}, {"rate": [0.5, 0.1, 0.2]}))
     assert [yaml.safe_load(flag.split("=")[1]) for flag in flags] == [[0.5, 1.23e-7, 0.2], True]
