@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from torch.utils._pytree import tree_flatten
 
 from memtorch_eqprop.ops.library import KERNELS
 
@@ -47,6 +48,15 @@ def python(*arguments, executable=sys.executable, cwd=None, **variables):
 def assert_same_state(a, b):
     assert a.keys() == b.keys()
     assert [name for name in a if not torch.equal(a[name], b[name])] == []
+
+
+def assert_near(got, wanted, share=1e-4):
+    """Compares nested tensors and numbers, each within a share of its own largest value."""
+    (ours, shape), (theirs, same) = tree_flatten(got), tree_flatten(wanted)
+    assert shape == same
+    for a, b in zip(map(torch.as_tensor, ours), map(torch.as_tensor, theirs), strict=True):
+        size = float(b.detach().abs().max()) if b.is_floating_point() and b.numel() else 0
+        torch.testing.assert_close(a, b, atol=share * size, rtol=0)
 
 
 def step_of(crossbar):

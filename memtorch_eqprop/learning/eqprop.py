@@ -83,10 +83,11 @@ class EqProp(Rule):
         self.seed.copy_(new_seed())
         self.batches.zero_()
 
+    @torch.no_grad()
     def estimate(self, lesson: Lesson, needed: Sequence[bool]) -> Sequence[Gradient]:
         """Returns the loss's gradient for the input and for each synapse, found by nudging."""
         network, solver, free = self.network, self._nudged_solver(), lesson.free.states
-        input, synapses = lesson.input.detach(), [w.detach() for w in lesson.synapses]
+        input, synapses = lesson.input, lesson.synapses
         estimator, nudge = as_estimator(self.estimator), float(self._nudges(1))
         # The target whose squared error has this gradient, if the loss is a mean over the batch.
         target = free[-1] - len(input) * lesson.gradient

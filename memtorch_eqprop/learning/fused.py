@@ -28,16 +28,17 @@ def train(
     network, parameters = rule.network, list(rule.parameters())
     layers = {name: m for name, m in network.named_modules() if isinstance(m, MemristiveModule)}
     arrays = [layer.crossbar for layer in layers.values()]
-    own = [
-        {(rates or {}).get(p, 0) * p.requires_grad for p in a.parameters()} for a in layers.values()
+    rated = [
+        [(rates or {}).get(p, 0) * p.requires_grad for p in a.parameters()] for a in layers.values()
     ]
     uses = {
         "optimizers other than plain SGD": rates is None,
         "losses other than the squared error": loss is not squared_error,
         "minibatches that several processes share": shared,
-        "different rates for a weight and its bias": any(len(r) > 1 for r in own),
-        "schemes of different kinds": len({(type(c.scheme), c.takes_products) for c in arrays}) > 1,
-        "layers that share their weights": len(set(arrays)) < len(arrays),
+        "different rates for a weight and its bias": any(len({*own}) > 1 for own in rated),
+        "pulse trains beside controllers": len({c.takes_products for c in arrays}) > 1,
+        "layers that share their weights": len(parameters) < sum(map(len, rated))
+        or len(set(arrays)) < len(arrays),
         "hooks on a gradient": any(map(has_gradient_hooks, parameters)),
         "start states": start is not None,
     }
@@ -46,7 +47,7 @@ def train(
         return None
 
     nudges, max_gain, solver = rule.plan(-(-len(input) // batch_size))
-    data, each = (input, target.to(parameters[0].dtype)), [min(rate) for rate in own]
+    data, each = (input, target.to(parameters[0].dtype)), [min(own) for own in rated]
     course = Course(*data, batch_size, each, nudges, max_gain, start)
     for number, crossbar in enumerate(arrays):
         if crossbar.takes_products and each[number]:  # a held input gives one product for a sample

@@ -68,8 +68,6 @@ def train(
     check_number("batch_size", batch_size, 1, whole=True)
     rates = _plain_rates(optimizer)
     known = rates_of(optimizer) if isinstance(optimizer, Optimizer) else optimizer
-    parameters = [p for p in rule.parameters() if p.requires_grad and p in known]
-    tie_crossbars(rule.network)
     layers = distinct_layers(rule.network)
     if isinstance(optimizer, Optimizer):
         require_plain_sgd(optimizer, layers)
@@ -79,6 +77,8 @@ def train(
     if done := fused.train(rule, input, target, batch_size, rates, loss, start, shared):
         return Trained(done.output, done.steps[0], done.residual[0])
 
+    tie_crossbars(rule.network)
+    parameters = [p for p in rule.parameters() if p.requires_grad and p in known]
     step = partial(_step, optimizer if rates is None else rates, layers)
     # The hook of `in_situ` must look at the weights, to tell whether they have been written.
     hooked = isinstance(optimizer, Optimizer) and has_step_hooks(optimizer)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import pairwise
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -17,6 +18,7 @@ from memtorch_eqprop.ops import hopfield as ops
 from memtorch_eqprop.ops.kernels import Kernel, has_kernel
 from memtorch_eqprop.ops.library import native
 from memtorch_eqprop.ops.settings import Products, numbers
+from memtorch_eqprop.ops.torch_internals import edits
 from memtorch_eqprop.ops.training import Course, Outcome, train_stack
 
 
@@ -116,7 +118,7 @@ class HopfieldNetwork(LayeredNetwork):
             target = self.check("The target", target, -1, len(input))
         solver, biases = self.coarsened(solver), synapses[1::2]
         weights = [a.crossbar.matrix(w) for a, w in zip(self.layers, synapses[::2], strict=True)]
-        drive = ops.project(input, weights[0], biases[0])
+        drive = _drive(input, weights[0], biases[0])
         steps, residual = ops.relax(
             drive, weights[1:], biases[1:], states, target, nudge, self.dynamics(solver)
         )
@@ -161,3 +163,15 @@ class HopfieldNetwork(LayeredNetwork):
                 crossbar.reads += course.phases * len(course.nudges)
                 crossbar.read_energy += energy
         return outcome
+
+
+def _drive(input: Tensor, weight: Any, bias: Tensor) -> Tensor:
+    """Returns the input's current. A rule's phases share one read, which remembers it for them."""
+    if torch.compiler.is_compiling() or getattr(weight, "grad_fn", None) is None:
+        return ops.project(input, weight, bias)
+    key = [(t.data_ptr(), t.shape, t.stride(), edits(t)) for t in (input, weight, bias)]
+    if (
+        getattr(weight, "drive", [None])[0] != key
+    ):  # holding the tensors keeps their addresses taken
+        weight.drive = key, input, bias, ops.project(input, weight, bias)
+    return weight.drive[-1]

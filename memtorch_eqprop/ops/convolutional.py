@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from memtorch_eqprop.ops.hopfield import steps_and_residual
 from memtorch_eqprop.ops.library import fake, native
 from memtorch_eqprop.ops.settings import Dynamics, numbers
 from memtorch_eqprop.ops.training import Outcome
@@ -48,9 +49,7 @@ def relax(
     )
 
 
-@fake("relax_convolutional")
-def _relax(input: Tensor, *_: Any) -> tuple[Tensor, Tensor]:
-    return input.new_empty(input.shape[0], dtype=torch.int64), input.new_empty(input.shape[0])
+fake("relax_convolutional")(steps_and_residual)
 
 
 def contrast(

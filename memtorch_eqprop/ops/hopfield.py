@@ -68,15 +68,15 @@ def relax(
     return steps, residual
 
 
-def _steps_and_residual(drive: Tensor, *_: Any) -> tuple[Tensor, Tensor]:
+def steps_and_residual(drive: Tensor, *_: Any) -> tuple[Tensor, Tensor]:
     return drive.new_empty(drive.shape[0], dtype=torch.int64), drive.new_empty(drive.shape[0])
 
 
-fake("relax")(_steps_and_residual)
-fake("relax_resistive")(_steps_and_residual)
+fake("relax")(steps_and_residual)
+fake("relax_resistive")(steps_and_residual)
 
 
 @fake("relax_analog")
 def _relax_analog(drive: Tensor, weights: Sequence[Tensor], *_: Any) -> tuple[Tensor, ...]:
     joules = drive.new_empty(drive.shape[0], len(weights) + 1, dtype=torch.float64)
-    return *_steps_and_residual(drive), joules
+    return *steps_and_residual(drive), joules

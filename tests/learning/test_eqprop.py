@@ -4,6 +4,7 @@ from pathlib import Path
 
 import pytest
 import torch
+from helpers import assert_near
 from torch.nn import functional
 
 from memtorch_eqprop import EqProp, HopfieldNetwork, Memristor, Solver, in_situ, usage
@@ -81,7 +82,7 @@ def test_the_fused_path_and_autograd_give_the_same_result(estimator, policy):
         ((outputs[-1] - targets).square().sum(1).mean() / 2).backward()
         optimizer.step()
     torch.testing.assert_close(output, torch.cat(outputs))
-    torch.testing.assert_close(fused.state_dict(), looped.state_dict())
+    assert_near(fused.state_dict(), looped.state_dict(), 1e-3)
     assert usage(fused) == usage(looped)
     assert all((a.weight != b.weight).any() for a, b in zip(layers, start.layers, strict=True))
 

@@ -4,7 +4,7 @@ import copy
 
 import pytest
 import torch
-from helpers import assert_same_state, needs_kernels, with_threads
+from helpers import assert_near, assert_same_state, needs_kernels, with_threads
 from torch.nn import functional
 
 from memtorch_eqprop import (
@@ -104,7 +104,9 @@ def test_the_kernel_agrees_with_the_definition(sizes, given, estimator):
     with reference_only():
         wanted, _ = trained(theirs, x, y)
     assert not reasons
-    torch.testing.assert_close(got, wanted, atol=2e-3, rtol=0)
+    assert_near(got[0], wanted[0], 2e-3)
+    # A residual is a difference of states, and has the errors of those.
+    assert (got[1] - wanted[1]).abs().max() < 2e-3 * min(wanted[0].abs().max(), 1)
     for a, b, c in zip(*(rule.network.layers for rule in (ours, theirs, before)), strict=True):
         assert (a.weight - b.weight).norm() <= 0.02 * (b.weight - c.weight).norm()
         assert a.weight.min() >= 0 and not a.crossbar.g_neg.any() and not a.crossbar.pulses[1].any()

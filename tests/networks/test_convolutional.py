@@ -2,7 +2,7 @@ import copy
 
 import pytest
 import torch
-from helpers import assert_same_state, needs_kernels, with_threads
+from helpers import assert_near, assert_same_state, needs_kernels, with_threads
 from hypothesis import given
 from hypothesis import strategies as st
 from torch.nn import functional
@@ -77,7 +77,7 @@ def test_train_sgd_is_in_situ_sgd():
         optimizer.zero_grad()
         ((theirs(inputs) - targets).square().sum(1).mean() / 2).backward()
         optimizer.step()
-    torch.testing.assert_close(ours.state_dict(), theirs.state_dict())
+    assert_near(ours.state_dict(), theirs.state_dict(), 1e-9)
     assert ours.network.layers[-1].crossbar.pulses.any()
 
 
@@ -137,11 +137,14 @@ def test_the_kernels_agree_with_the_definition(planes, channels, sizes, windows,
         free = rule.network.relax(x)
         again = rule.network.relax(x, start=free.states, target=target, nudge=0.3)
         trained = rule.train_sgd(x, target, batch_size=10, rate=0.002)
-        return free, again, trained, list(rule.parameters()), usage(rule).metrics()
+        # A residual is a difference of states, and is compared at their size.
+        rests = [rest._replace(residual=1 + rest.residual) for rest in (free, again)]
+        return rests, trained[0], 1 + trained[1], list(rule.parameters()), usage(rule).metrics()
 
     with reference_only():
         wanted = results(theirs)
-    torch.testing.assert_close(results(ours), wanted, atol=2e-5, rtol=1e-4)
+    assert_near((got := results(ours))[:-1], wanted[:-1], 1e-4)
+    assert got[-1] == pytest.approx(wanted[-1], rel=1e-4, abs=0)
     with with_threads(3):
         results(threaded)
     assert_same_state(threaded.state_dict(), ours.state_dict())

@@ -69,7 +69,7 @@ def test_a_divider_worked_out_on_paper():
     network.layers[0].set_weight(torch.tensor([[5e-6, 1e-6, 1e-6, 1e-6]]))
     # 6 uS to +0.5 V and 2 uS to -0.5 V give 0.25 V, and 6 uS (0.25 V)^2 + 2 uS (0.75 V)^2.
     assert float(network(torch.ones(1, 1))) == pytest.approx(1.0)
-    assert usage(network).read_energy == pytest.approx(1.5e-6 * 1e-6)
+    assert usage(network).read_energy == pytest.approx(1.5e-6 * 1e-6, rel=1e-6, abs=0)
     assert float(network.power([[1.0]])) == pytest.approx(1.5e-6)
 
 

@@ -62,7 +62,8 @@ def test_relax_matches_reference(sizes, samples, dynamics, nudge):
     steps, residual = ops.relax(*network, states, *pull, dynamics)
     expected_steps, expected_residual = reference.relax(*network, expected, *pull, dynamics)
     assert torch.equal(steps, expected_steps)
-    torch.testing.assert_close(residual, expected_residual)
+    # A residual is a difference of states, and has the rounding of those.
+    assert (residual - expected_residual).abs().max() < 1e-5
     torch.testing.assert_close(states, expected)
 
 
@@ -135,22 +136,14 @@ def test_opcheck():
     crossbars = joined([layer.crossbar.state() for layer in network.layers])
     biases = [layer.bias.detach() for layer in network.layers]
     dynamics = numbers(network.dynamics(network.solver))
-    drive, weights, _, states = stack = problem([9, 3], 11)
-    read = [torch.rand(3, 9), torch.rand(3), torch.rand(9)], [7, 0, 7, 0, 1, 1], [5, 6]
+    drive, *_, states = stack = problem([9, 3], 11)
+    circuit = torch.ones(9), [torch.rand(3, 9)]
+    read = [torch.rand(3, 9), torch.rand(3), torch.rand(9)], [7.0, 0, 7, 0, 0.1, 1], [5, 6]
     calls = {
         native.project: (x, torch.randn(9, 5), torch.randn(9)),
         native.relax: (*stack, target, 0.1, dynamics),
         native.relax_analog: (*stack, target, 0.1, dynamics, *read),
-        native.relax_resistive: (
-            drive,
-            torch.full((9,), 9.0),
-            weights,
-            states,
-            None,
-            0,
-            1,
-            dynamics,
-        ),
+        native.relax_resistive: (drive, *circuit, states, None, 0, 1, dynamics),
         native.train_eqprop: (
             *(x, target, nudges, 4, [0.02] * 2, dynamics, dynamics),
             *(*crossbars, biases, [], [0, 0]),
