@@ -24,11 +24,6 @@ class Bank(nn.Module):
         self.register_buffer("pulses", torch.zeros_like(self.g, dtype=torch.int32))
 
 
-def places(pairs: Tensor, size: int, parallel: int) -> Tensor:
-    """Returns the flat indices of these pairs' members, in an array of `size` pairs."""
-    return (pairs + size * torch.arange(parallel, device=pairs.device)[:, None]).flatten()
-
-
 def summed(values: Tensor, parallel: int) -> Tensor:
     """Returns the sum over each side's parallel devices: shape (2, members) becomes (2, pairs)."""
     return values.unflatten(1, (parallel, -1)).sum(1) if parallel > 1 else values

@@ -178,7 +178,8 @@ class Layout(nn.Module):
 
     def places(self, pairs: Tensor) -> Tensor:
         """Returns the flat indices of these pairs' members, in a side of `members()`."""
-        return bank.places(pairs, self.g_pos.numel(), self.memristor.parallel)
+        members = torch.arange(self.memristor.parallel, device=pairs.device)
+        return (pairs + self.g_pos.numel() * members[:, None]).flatten()
 
     def member_devices(self, places: Tensor, model: DeviceModel | None = None) -> Devices:
         """Returns the traits of single devices, by their flat indices in a side of `members()`."""

@@ -89,7 +89,7 @@ class _MemristiveConv(MemristiveLayer):
         patches = patches_of(input, self.kernel_size, self.stride, self.dilation)
         places = patches.shape[: -axes - 1]
         vectors = patches.reshape(places.numel(), self.groups, weight[0].numel()).transpose(0, 1)
-        output = vectors @ self.crossbar.matrix(weight).mT
+        output = vectors @ self.crossbar.matrix(weight).mT  # type: ignore[attr-defined]
         output = output.transpose(0, 1).reshape(*places, self.out_channels)
         output = output if bias is None else output + bias.to(output.dtype)
         return output.movedim(-1, -axes - 1).contiguous()

@@ -60,9 +60,7 @@ def after_drift(g: Tensor, seed: Tensor, age: float, drift: float, spread: float
     return drifted(g, age, drift, spread, trait_draws(g, seed)).contiguous()
 
 
-@_opaque
-def behind_wires(g: Tensor, tile: int, resistance: float, g_max: float) -> Tensor:
-    return through_wires(g, tile, resistance, g_max).contiguous()
+behind_wires = _opaque(through_wires)
 
 
 def read_key(seed: Tensor, read: Tensor, stream: int) -> int:

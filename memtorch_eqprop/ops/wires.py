@@ -29,8 +29,8 @@ def through_wires(g: Tensor, tile: int, resistance: float, g_max: float) -> Tens
     light = resistance * g_max * (height**2 + width**2) / 2 <= LIGHT_LOSS
     scaled = tiles * resistance
     seen = ladders(scaled) if light else elimination(scaled.to(float64_home(g.device))).to(g.device)
-    seen = seen / resistance
-    return seen.transpose(-2, -3).reshape(*batch, *padded.shape[-2:])[..., :outputs, :inputs]
+    whole = (seen / resistance).transpose(-2, -3).reshape(*batch, *padded.shape[-2:])
+    return whole[..., :outputs, :inputs].contiguous()
 
 
 def ladders(g: Tensor) -> Tensor:

@@ -8,9 +8,12 @@ from dataclasses import dataclass
 
 import pytest
 import torch
+from hypothesis import given
+from hypothesis import strategies as st
 from torch import nn
 
 from memtorch_eqprop import (
+    EqProp,
     HopfieldNetwork,
     InputError,
     MemristiveConv2d,
@@ -25,6 +28,8 @@ from memtorch_eqprop import (
 from memtorch_eqprop._errors import NoEffectWarning
 from memtorch_eqprop.crossbar import Crossbar, Stage
 from memtorch_eqprop.crossbar.reading.settings import as_reading
+from memtorch_eqprop.learning.training import train
+from memtorch_eqprop.networks import ConvHopfieldNetwork, RateNetwork, Reservoir, TemporalProjection
 from memtorch_eqprop.ops.kernels import watching
 
 
@@ -61,13 +66,14 @@ def linear(*stages, memristor="tbfe", **reading):
     return MemristiveLinear(8, 5, False, memristor=memristor, reading=reading)
 
 
-def test_stages_follow_their_formula_in_each_tile():
-    layer, x = linear(Cube(), Leak(), Saturate(), tile=4), torch.randn(6, 8)
-    given, held = x.clone(), layer.crossbar.weight()
+@given(tile=st.integers(1, 9))
+def test_stages_follow_their_formula_in_each_tile(tile):
+    layer, x = linear(Cube(), Leak(), Saturate(), tile=tile), torch.randn(6, 8)
+    before, held = x.clone(), layer.crossbar.weight()
     weight = held + layer.crossbar.gain * 2e-5
-    tiles = [x[:, part] ** 3 @ weight[:, part].T for part in (slice(4), slice(4, 8))]
+    tiles = [a**3 @ w.T for a, w in zip(x.split(tile, 1), weight.split(tile, 1), strict=True)]
     torch.testing.assert_close(layer(x), sum(0.1 * torch.tanh(10 * y) for y in tiles))
-    assert x.equal(given) and layer.crossbar.weight().equal(held)
+    assert x.equal(before) and layer.crossbar.weight().equal(held)
 
 
 def test_stages_lie_between_the_converters():
@@ -113,16 +119,36 @@ def test_a_stage_slows_only_reads(stage):
     assert list(paths.reasons.values()) == ["reading"] * stage.defines("outputs")
 
 
+@pytest.mark.parametrize("stage", [Leak(), Saturate()], ids=repr)
+def test_eqprop_trains_through_a_stage_and_still_programs_natively(stage):
+    def trained(reading):
+        torch.manual_seed(0)
+        rule = EqProp(HopfieldNetwork([8, 6, 3], reading=reading))
+        with watching() as paths:
+            rates = dict.fromkeys(rule.parameters(), 0.5)
+            target = torch.eye(3)[torch.arange(16) % 3]
+            train(rule, torch.rand(16, 8), target, batch_size=4, optimizer=rates)
+        assert "programming" in paths.native or reading is None
+        return rule.network.layers[0].crossbar.pulses
+
+    pulses = trained(Reading(stages=stage))
+    assert pulses.any() and not pulses.equal(trained(None))
+
+
 NETWORKS = {
     "hopfield": (lambda **o: HopfieldNetwork([16, 6, 3], **o), (4, 16)),
     "resistive": (lambda **o: ResistiveNetwork([16, 6, 3], **o), (4, 16)),
     "conv": (lambda **o: MemristiveConv2d(2, 4, 3, groups=2, **o), (4, 2, 4, 4)),
+    "images": (lambda **o: ConvHopfieldNetwork((1, 6, 6), [2], [3], kernel_size=3, **o), (4, 36)),
+    "rates": (lambda **o: RateNetwork(6, **o), (4, 6)),
+    "reservoir": (lambda **o: Reservoir(20, inputs=2, **o), (9, 2)),
+    "elm": (lambda **o: TemporalProjection(6, 40, frames=5, **o), (8, 5, 6)),
     "gru": (lambda **o: convert(nn.GRUCell(16, 3), **o), (4, 16)),
     "deployed": (lambda **o: deploy(nn.Linear(16, 3), **o), (4, 16)),
 }
 
 
-@pytest.mark.parametrize("stage", [Leak(), Saturate(), Cube()], ids=repr)
+@pytest.mark.parametrize("stage", [Leak(), Hiss(), Cube()], ids=repr)
 @pytest.mark.parametrize("name", NETWORKS)
 def test_no_network_ignores_a_stage(name, stage):
     build, shape = NETWORKS[name]
@@ -134,7 +160,8 @@ def test_no_network_ignores_a_stage(name, stage):
     def output(reading):
         torch.manual_seed(0)
         with torch.no_grad():
-            return build(reading=reading)(torch.rand(shape))
+            found = build(reading=reading)(torch.rand(shape))
+        return found.state if name == "reservoir" else found
 
     assert not torch.allclose(output(Reading(stages=stage)), output(None), atol=1e-4)
 

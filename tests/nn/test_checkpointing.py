@@ -44,7 +44,7 @@ def test_gradients_and_counts_are_those_of_a_plain_pass(name, use, reentrant):
     model = MODELS[name]()
     wanted, plain = outcome(model, USES[use], lambda function, x: function(x))
     got, replayed = outcome(model, USES[use], partial(checkpoint, use_reentrant=reentrant))
-    torch.testing.assert_close(got, wanted)
+    torch.testing.assert_close(got, wanted, rtol=1e-5, atol=0)
     assert_same_state(replayed.state_dict(), plain.state_dict())
     assert usage(replayed).read_energy > 0
 

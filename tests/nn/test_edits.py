@@ -182,7 +182,7 @@ def test_reset_parameters_makes_a_new_layer(make):
     torch.manual_seed(5)
     used.reset_parameters()
     torch.manual_seed(5)
-    torch.testing.assert_close(used.state_dict(), make().state_dict())
+    torch.testing.assert_close(used.state_dict(), make().state_dict(), rtol=1e-6, atol=0)
 
 
 DIGITAL = {

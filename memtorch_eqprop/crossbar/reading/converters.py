@@ -8,8 +8,6 @@ from torch import Tensor
 from memtorch_eqprop.crossbar.reading.stage import BuiltIn, Read
 from memtorch_eqprop.ops.analog import MOST_BITS
 
-_TOO_FINE = f"converters of over {MOST_BITS} bits"
-
 
 @dataclass(frozen=True)
 class InputConverters(BuiltIn):
@@ -56,7 +54,7 @@ def full_scale(signal: Tensor, limit: float | None) -> Tensor | float:
 
 
 def _precision(bits: int | None) -> set[str]:
-    return {_TOO_FINE} if bits and bits > MOST_BITS else set()
+    return {f"converters of over {MOST_BITS} bits"} if bits and bits > MOST_BITS else set()
 
 
 def _convert(signal: Tensor, bits: int | None, limit: float | None) -> Tensor:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 from memtorch_eqprop._errors import InputError, as_record
-from memtorch_eqprop._settings import Checked, number, setting
+from memtorch_eqprop._settings import CheckedFields, number, setting
 from memtorch_eqprop.crossbar.reading.stage import as_stage
 from memtorch_eqprop.devices import DeviceModel
 from memtorch_eqprop.ops.kernels import has_kernel
@@ -14,7 +14,7 @@ from memtorch_eqprop.ops.settings import ReadSettings
 
 @has_kernel
 @dataclass(frozen=True, kw_only=True)
-class Reading(Checked):
+class Reading(CheckedFields):
     """How a crossbar is read. By default, exactly. Read noise and drift belong to the `Memristor`.
 
     A converter of n bits has 2^n - 1 levels, evenly spaced from minus to plus its range.
