@@ -66,8 +66,17 @@ def checks(kind: type) -> dict[str, Check]:
     return marked(kind, "check") | {name: check for own in listed for name, check in own.items()}
 
 
+@dataclasses.dataclass(frozen=True)
+class CheckedFields:
+    """Checks its fields. It is a dataclass itself, or LightningCLI would give them no flags."""
+
+    def __post_init__(self) -> None:
+        for name, check in checks(type(self)).items():
+            check(name, getattr(self, name))
+
+
 class Checked:
-    """Checks its settings whenever they are set. A rule between two goes in `__post_init__`.
+    """Checks its settings whenever they are set.
 
     Attributes:
         adjustable: The check for each argument that may also be assigned later.
@@ -78,7 +87,3 @@ class Checked:
     def __setattr__(self, name: str, value: Any) -> None:
         checks(type(self)).get(name, anything)(name, value)
         super().__setattr__(name, value)
-
-    def __post_init__(self) -> None:  # a frozen dataclass bypasses __setattr__
-        for name, check in checks(type(self)).items():
-            check(name, getattr(self, name))

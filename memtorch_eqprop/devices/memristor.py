@@ -171,10 +171,8 @@ class Memristor(DeviceModel):
         """
         direction = self.direction(volts, set_at, reset_at)
         steps = direction * self.width_factor
-        for way, at, usual in (
-            (1, set_at, self.set_overdrive),
-            (-1, reset_at, self.reset_overdrive),
-        ):
+        usuals = self.set_overdrive, self.reset_overdrive
+        for way, at, usual in zip((1, -1), (set_at, reset_at), usuals, strict=True):
             if usual:
                 factor = (abs(abs(volts) - abs(at)) / usual) ** self.overdrive_exponent
                 steps = torch.where(direction == way, steps * factor, steps)
@@ -200,16 +198,14 @@ class Memristor(DeviceModel):
         d.low = self.g_min * random.factor(self.spread_of("g_min"), Trait.LOW)
         d.high = self.g_max * random.factor(self.spread_of("g_max"), Trait.HIGH)
         d.high = d.high.maximum(d.low + 0.1 * (self.g_max - self.g_min))
-        d.steps = (
-            (self.steps / random.factor(self.spread_of("step"), Trait.STEP)).round().clamp(min=1)
-        )
+        step = random.factor(self.spread_of("step"), Trait.STEP)
+        d.steps = (self.steps / step).round().clamp(min=1)
         if self.stuck_low or self.stuck_high:
             lot = random.uniform(Trait.STUCK).double()
             d.stuck = (lot >= 1 - self.stuck_high).double() - (lot < self.stuck_low).double()
-        set_at = self.set_threshold * random.factor(self.threshold_spread, Trait.SET_THRESHOLD)
-        reset_at = self.reset_threshold * random.factor(
-            self.threshold_spread, Trait.RESET_THRESHOLD
-        )
+        spread = self.threshold_spread
+        set_at = self.set_threshold * random.factor(spread, Trait.SET_THRESHOLD)
+        reset_at = self.reset_threshold * random.factor(spread, Trait.RESET_THRESHOLD)
         d.on_set = self.response(self.set_voltage, set_at, reset_at) * (d.stuck == 0)
         d.on_reset = self.response(self.reset_voltage, set_at, reset_at) * (d.stuck == 0)
         return d
@@ -218,10 +214,8 @@ class Memristor(DeviceModel):
         """Returns the conductances, in siemens, after `count` pulses. See `DeviceModel.pulse`."""
         each = torch.where(count > 0, devices.on_set, devices.on_reset)
         direction, size = each.sign(), (count * each).abs()
-        noisy = (
-            size + self.cycle_noise * size.sqrt() * random.normal() if self.cycle_noise else size
-        )
-        travel = (noisy * (1 + direction * self.asymmetry) / devices.steps).clamp(-1, 1)
+        noise = self.cycle_noise * size.sqrt() * random.normal() if self.cycle_noise else 0
+        travel = ((size + noise) * (1 + direction * self.asymmetry) / devices.steps).clamp(-1, 1)
 
         def advance(gap: Tensor, nonlinearity: float, curve: tuple[float, ...] | None) -> Tensor:
             place = gap / (devices.high - devices.low)

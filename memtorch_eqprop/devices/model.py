@@ -19,7 +19,7 @@ from torch import Tensor
 from memtorch_eqprop._classes import path_of
 from memtorch_eqprop._errors import InputError, check_number
 from memtorch_eqprop._files import write_text
-from memtorch_eqprop._settings import Checked, flag, marked, number, optional, setting
+from memtorch_eqprop._settings import CheckedFields, flag, marked, number, optional, setting
 from memtorch_eqprop.ops.random import Draws
 from memtorch_eqprop.ops.reading import drifted
 from memtorch_eqprop.ops.streams import Trait
@@ -58,7 +58,7 @@ class Devices(SimpleNamespace):
 
 
 @dataclass(frozen=True, kw_only=True)
-class DeviceModel(Checked):
+class DeviceModel(CheckedFields):
     """A kind of device and the pulses that drive it, in SI units.
 
     A subclass is a frozen dataclass that defines `pulse`. It may add fields, and override `draw`

@@ -7,7 +7,7 @@ from typing import Any, Literal, NamedTuple
 from torch import Tensor
 
 from memtorch_eqprop._errors import InputError, MemtorchWarning, NoEffectWarning, warn
-from memtorch_eqprop._settings import Checked, choice, number, setting
+from memtorch_eqprop._settings import CheckedFields, choice, number, setting
 from memtorch_eqprop.ops.kernels import changed, has_kernel
 from memtorch_eqprop.ops.settings import Settling
 from memtorch_eqprop.ops.waiting import if_true
@@ -21,7 +21,7 @@ class UnsettledWarning(MemtorchWarning, RuntimeWarning):
 
 @has_kernel
 @dataclass(frozen=True)
-class Solver(Checked):
+class Solver(CheckedFields):
     """How a network relaxes.
 
     Args:

@@ -28,9 +28,8 @@ def test_accumulate_loses_nothing(requests):
     step = step_of(crossbar)
     for request in requests:
         crossbar.program(torch.tensor([request * step]))
-    assert (
-        abs(float(crossbar.weight() + crossbar.remainder) / step - sum(requests)) <= 1e-3
-    )  # steps
+    held = float(crossbar.weight() + crossbar.remainder) / step
+    assert abs(held - sum(requests)) <= 1e-3  # in steps
     assert abs(crossbar.remainder) < step
 
 

@@ -9,7 +9,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_flatten, tree_map_only, tree_unflatten
 
 from memtorch_eqprop import EqProp, HopfieldNetwork, MemristiveLinear, Memristor, in_situ
-from memtorch_eqprop.crossbar import Products
+from memtorch_eqprop.crossbar import Products, Write
 from memtorch_eqprop.data import cochleagrams
 from memtorch_eqprop.learning import (
     FullForce,
@@ -78,6 +78,8 @@ def calls():
     with Recorder() as recorder:
         layer.set_weight(y.T @ x / 50)
         MemristiveLinear(5, 3, programming="agad").crossbar.program(Products(y, x))
+        for device in (NOISY, Memristor.preset("tbfe", parallel=2)):
+            Write(MemristiveLinear(5, 3, memristor=device).crossbar).pulse(1, -1)
         layer(x).sum().backward()
         MemristiveLinear(5, 3, memristor=NOISY)(x)
         in_situ(torch.optim.SGD(layer.parameters(), 0.1), layer).step()

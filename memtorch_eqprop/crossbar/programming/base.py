@@ -2,9 +2,9 @@
 
 import copy
 import inspect
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from itertools import repeat
-from typing import Any, ClassVar, Self, TypeVar
+from typing import Any, ClassVar, Self
 
 from torch import nn
 
@@ -15,19 +15,8 @@ from memtorch_eqprop.crossbar.layout import Layout
 from memtorch_eqprop.crossbar.programming.write import Write
 from memtorch_eqprop.devices import DeviceModel
 
-Class = TypeVar("Class", bound=type)
 SearchSpace = tuple[dict[str, tuple[float, float] | list[Any]], Iterator[dict[str, Any]]]
 NAMED: dict[str, Any] = {}  # the class of each scheme that `programming=` takes by name
-
-
-def registered(*names: str) -> Callable[[Class], Class]:
-    """Returns a decorator that enters a scheme's class in `NAMED`."""
-
-    def enter(kind: Class) -> Class:
-        NAMED.update(dict.fromkeys(names, kind))
-        return kind
-
-    return enter
 
 
 def check_unpaired(programming: object) -> None:
@@ -54,6 +43,10 @@ class UpdateScheme(Checked, nn.Module):
     digital_help: str | None = None
     unaided: ClassVar[bool] = False
     _arguments: tuple[tuple[Any, ...], dict[str, Any]]
+
+    def __init_subclass__(cls, names: Sequence[str] = (), **options: Any) -> None:
+        super().__init_subclass__(**options)
+        NAMED.update(dict.fromkeys(names, cls))
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
         scheme = super().__new__(cls)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from memtorch_eqprop.crossbar.programming.base import UpdateScheme, registered
+from memtorch_eqprop.crossbar.programming.base import UpdateScheme
 from memtorch_eqprop.crossbar.programming.factory import POLICIES, Programming
 from memtorch_eqprop.crossbar.programming.write import Pairs, Write
 from memtorch_eqprop.ops.kernels import changed, has_kernel
@@ -14,9 +14,8 @@ _REQUESTED, _RETREAT, _FIRST_TRY = range(3)  # bursts of pulses, each with its o
 _HELP = {"accumulate": "Outer product and accumulator", "stochastic": "Outer product"}
 
 
-@registered(*POLICIES)
 @has_kernel
-class Controller(UpdateScheme):
+class Controller(UpdateScheme, names=POLICIES):
     """Programs each pair by itself, as a `Programming` says. What it has not sent yet is in the
     crossbar's `remainder`."""
 

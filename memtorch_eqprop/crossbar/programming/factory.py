@@ -8,7 +8,7 @@ from typing import Any, Literal, Self
 
 from memtorch_eqprop._classes import find_class, is_reference, path_of, unpack
 from memtorch_eqprop._errors import InputError, NoEffectWarning, check_choice
-from memtorch_eqprop._settings import Checked, choice, flag, number, setting
+from memtorch_eqprop._settings import CheckedFields, choice, flag, number, setting
 from memtorch_eqprop.crossbar.programming.base import NAMED, UpdateScheme, check_unpaired
 from memtorch_eqprop.devices import DeviceModel
 
@@ -22,7 +22,7 @@ def scheme_path(name: object) -> str | None:
 
 
 @dataclass(frozen=True)
-class Programming(Checked):
+class Programming(CheckedFields):
     """How requests become pulses. A step is the weight change of one pulse on a nominal device.
 
     Args:

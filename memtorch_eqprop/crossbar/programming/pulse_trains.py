@@ -14,7 +14,7 @@ from torch import Tensor
 from memtorch_eqprop._errors import InputError, NotFiniteError
 from memtorch_eqprop._settings import checks, choice, number
 from memtorch_eqprop.crossbar.cost import counters
-from memtorch_eqprop.crossbar.programming.base import UpdateScheme, registered
+from memtorch_eqprop.crossbar.programming.base import UpdateScheme
 from memtorch_eqprop.crossbar.programming.controller import SLACK
 from memtorch_eqprop.crossbar.programming.records import native_state
 from memtorch_eqprop.crossbar.programming.write import NOT_FINITE, TRAINS, Write
@@ -122,9 +122,8 @@ def _blind(name: str, recover: bool) -> None:
         )
 
 
-@registered("pulse-trains")
 @has_kernel
-class PulseTrains(UpdateScheme):
+class PulseTrains(UpdateScheme, names=["pulse-trains"]):
     """Rows and columns fire at random, and a device moves where both do (Gokmen and Vlasov 2016).
 
     The outer product of vectors l and r gets n = ceil(max|l| max|r| / step) time slots. In each
@@ -179,9 +178,8 @@ class PulseTrains(UpdateScheme):
         return SchemeState(SchemeSettings(**own, sides=SIDES.index(self.sides)))
 
 
-@registered("potentiate-only")
 @has_kernel
-class PotentiateOnly(PulseTrains):
+class PotentiateOnly(PulseTrains, names=["potentiate-only"]):
     """Pulse trains for devices whose reset is abrupt (Burr et al. 2015).
 
     A weight rises by set pulses on its positive device, and falls by set pulses on the other. Both

@@ -17,7 +17,7 @@ from memtorch_eqprop._settings import flag, number, optional
 from memtorch_eqprop.crossbar.array import Crossbar
 from memtorch_eqprop.crossbar.cost import counters
 from memtorch_eqprop.crossbar.layout import Layout
-from memtorch_eqprop.crossbar.programming.base import SearchSpace, registered
+from memtorch_eqprop.crossbar.programming.base import SearchSpace
 from memtorch_eqprop.crossbar.programming.factory import Programming
 from memtorch_eqprop.crossbar.programming.pace import FEWEST_STEPS, Pace
 from memtorch_eqprop.crossbar.programming.pulse_trains import (
@@ -41,9 +41,8 @@ from memtorch_eqprop.ops.streams import Trait
 _HOLDS_NOTHING = Programming("stochastic", recover=False)
 
 
-@registered("tiki-taka")
 @has_kernel
-class TikiTaka(PulseTrains):
+class TikiTaka(PulseTrains, names=["tiki-taka"]):
     """Pulse trains go to a fast array A, and from there to the weights (Gokmen and Haensch 2020).
 
     Only the positive devices of A move. Under pulses both ways, a nonlinear device sinks back to
@@ -121,15 +120,9 @@ class TikiTaka(PulseTrains):
             return
         model, reading = self._settings(crossbar)
         self._steps = crossbar.memristor.steps * crossbar.memristor.parallel
-        shape: Any = {
-            "mask": crossbar.mask,
-            "symmetric": crossbar.symmetric,
-            "groups": crossbar.groups,
-        }
-        blank = torch.empty_like(like, device="meta")
-        self.fast = Crossbar(blank, model, _HOLDS_NOTHING, reading, **shape).to_empty(
-            device=like.device
-        )
+        shape: Any = {name: getattr(crossbar, name) for name in ("mask", "symmetric", "groups")}
+        blank = Crossbar(like.to("meta"), model, _HOLDS_NOTHING, reading, **shape)
+        self.fast = blank.to_empty(device=like.device)
         self.register_buffer("size", like.new_zeros(()))
         if self.values:
             self.register_buffer("memory", like.new_zeros(self.values, *like.shape))
@@ -243,9 +236,8 @@ class TikiTaka(PulseTrains):
             traits = vars(fast.devices(part))
             moving, fixed = (Devices(**{k: t[side] for k, t in traits.items()}) for side in (0, 1))
             rest = symmetry_point(model, moving)
-            level = (
-                self.reference(rest, normal(fork(key, Trait.CALIBRATION), part)) - fixed.low
-            ) / (fixed.high - fixed.low)
+            wanted = self.reference(rest, normal(fork(key, Trait.CALIBRATION), part))
+            level = (wanted - fixed.low) / (fixed.high - fixed.low)
             for own, g in ((fast.g_pos, rest), (fast.g_neg, fixed.conductance(level.clamp(0, 1)))):
                 own.view(-1)[int(part[0]) : int(part[-1]) + 1] = g.to(own.dtype)
         fast.reconcile()
@@ -267,10 +259,8 @@ class TikiTaka(PulseTrains):
         columns = request.right.shape[1]
         lines = min(self.lines, columns)
         first = int(fast.writes) * lines
-        own = Write(fast)
-        send_trains(
-            own, self.chopped(request, first), worth, self.slots, "positive", pace.fast_burst
-        )
+        own, sent = Write(fast), self.chopped(request, first)
+        send_trains(own, sent, worth, self.slots, "positive", pace.fast_burst)
         own.finish()
         fast.reconcile()
 
@@ -316,9 +306,8 @@ class TikiTaka(PulseTrains):
         return SchemeState(settings, tensors, self.fast.state())
 
 
-@registered("tiki-taka-v2")
 @has_kernel
-class TikiTakaV2(TikiTaka):
+class TikiTakaV2(TikiTaka, names=["tiki-taka-v2"]):
     """Tiki-Taka with a digital filter H between the arrays (Gokmen 2021).
 
     Each read adds to the filter: `H[:, k] += r A[:, k]`, counted in steps of the weights. Where H
@@ -337,9 +326,8 @@ class TikiTakaV2(TikiTaka):
         return steps
 
 
-@registered("agad")
 @has_kernel
-class Agad(TikiTakaV2):
+class Agad(TikiTakaV2, names=["agad"]):
     """Tiki-Taka v2 for a fast array that is not calibrated (Rasch et al. 2024).
 
     Each input's requests reach A with a sign c that flips after every `period` reads of its line,
