@@ -53,7 +53,7 @@ class EqProp(Rule):
         free_phase: The `Relaxation` of the last `forward`.
     """
 
-    adjustable: ClassVar = {
+    adjustable: ClassVar[dict[str, Any]] = {
         "estimator": lambda _, value: as_estimator(value),
         "nudge": number(positive=True),
         "nudged_steps": optional(number(1, MAX_STEPS, whole=True)),

@@ -1,13 +1,13 @@
 """Recursive least squares, and FORCE learning with it (Deng et al. 2015, eqs. 4-6)."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
 from memtorch_eqprop._errors import InputError, NotFiniteError, check_number, warn
+from memtorch_eqprop._settings import anything, number
 from memtorch_eqprop.crossbar.array import parts_of
 from memtorch_eqprop.crossbar.cost import counters
 from memtorch_eqprop.networks import Reservoir
@@ -15,12 +15,13 @@ from memtorch_eqprop.networks.base import check_batch, report_bypassed
 from memtorch_eqprop.networks.reservoir import Activity
 from memtorch_eqprop.nn import MemristiveLinear
 from memtorch_eqprop.nn.module import MemristiveModule
-from memtorch_eqprop.nn.settings import Configured, anything
+from memtorch_eqprop.nn.settings import Configured
 from memtorch_eqprop.ops.arrays import takes_arrays
 from memtorch_eqprop.ops.features import EXACT_ARRAYS
-from memtorch_eqprop.ops.force import regress
 from memtorch_eqprop.ops.kernels import Kernel
+from memtorch_eqprop.ops.library import native
 from memtorch_eqprop.ops.random import new_seed
+from memtorch_eqprop.ops.reference.force import regress
 
 _KERNEL = Kernel("least squares", EXACT_ARRAYS)
 
@@ -84,8 +85,13 @@ class RecursiveLeastSquares(_LeastSquares):
         self._prepare(layer, features=features, target=target)
         features = check_batch("The features", features, layer.in_features).to(inverse)
         target = check_batch("The target", target, layer.out_features, len(features)).to(inverse)
-        fused = _KERNEL.serves(parts_of(layer), features, target, inverse)
-        output, finite = regress(features, target, inverse, layer.crossbar, fused)
+        if _KERNEL.serves(parts_of(layer), features, target, inverse):
+            rows = features.contiguous(), target.contiguous()
+            output, writes = native.regress(*rows, inverse, *layer.crossbar.state().arguments())
+            layer.crossbar.wrote(abs(int(writes)))
+            finite = bool(writes >= 0)
+        else:
+            output, finite = regress(features, target, inverse, layer.crossbar)
         self._finish(finite, layer)
         counters.count_reads(layer.crossbar, len(features), learning=True)
         counters.count_products(layer.crossbar, len(features))
@@ -114,8 +120,8 @@ class Force(_LeastSquares):
     """
 
     adjustable: ClassVar = {
-        "every": partial(check_number, low=1, high=10**9, whole=True),
-        "noise": partial(check_number, low=0, high=1000),
+        "every": number(1, 10**9, whole=True),
+        "noise": number(0, 1000),
         "readout_only": anything,
     }
     seed: Tensor
@@ -196,7 +202,5 @@ class Force(_LeastSquares):
         return [network.readout] if fixed else [network.recurrent, network.readout]
 
     def _guidance(self, target: Tensor, input: Tensor, start: Tensor | None) -> dict[str, Any]:
-        """Returns extra arguments for `Reservoir.advance`, if each neuron has an error of its
-        own.
-        """
+        """Returns more arguments for `Reservoir.advance`, if each neuron has its own error."""
         return {}

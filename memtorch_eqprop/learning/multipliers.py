@@ -44,7 +44,7 @@ class MultiplierRule(Rule, ABC):
         kept = sound | ~(lesson.gradient.isfinite() | ~lesson.free.settled[:, None]).all()
         if_true(~kept.all(), self.report_left_out)
         multiplier, signal = multiplier.where(kept, 0), signal.where(kept, 0)
-        return [multiplier, Products(multiplier, signal), multiplier.sum(0)][: len(needed)]
+        return (multiplier, Products(multiplier, signal), multiplier.sum(0))[: len(needed)]
 
     @property
     def has_recurrent_kernel(self) -> bool:

@@ -8,16 +8,18 @@ import torch
 from torch import Tensor, nn
 
 from memtorch_eqprop._errors import InputError, check_number
+from memtorch_eqprop._settings import anything
 from memtorch_eqprop.crossbar.array import parts_of
 from memtorch_eqprop.crossbar.cost import counters
 from memtorch_eqprop.networks.base import check_batch, report_bypassed
 from memtorch_eqprop.nn import MemristiveLinear
-from memtorch_eqprop.nn.settings import Configured, anything
+from memtorch_eqprop.nn.settings import Configured
 from memtorch_eqprop.ops.arrays import takes_arrays
-from memtorch_eqprop.ops.elm import train_readout
 from memtorch_eqprop.ops.features import EXACT_ARRAYS
 from memtorch_eqprop.ops.kernels import Kernel
+from memtorch_eqprop.ops.library import native
 from memtorch_eqprop.ops.precision import float64_home
+from memtorch_eqprop.ops.reference.elm import train_readout
 
 _KERNEL = Kernel("the readout", EXACT_ARRAYS)
 
@@ -102,10 +104,13 @@ class SignDelta(ReadoutRule):
         )
         step *= 2 if getattr(crossbar.programming, "pair", None) == "both" else 1
         margin = self.margin * step * features.shape[1]
-        fused = _KERNEL.serves(parts_of(self.readout), features)
-        output = train_readout(
-            features, labels, crossbar, self.rate * step, margin, self.rival, fused
-        )
+        rule = self.rate * step, margin, self.rival
+        if _KERNEL.serves(parts_of(self.readout), features):
+            examples = features.contiguous(), labels.contiguous()
+            output = native.train_readout(*examples, *crossbar.state().arguments(), *rule)
+            crossbar.wrote(len(features))
+        else:
+            output = train_readout(features, labels, crossbar, *rule)
         self.readout.refresh()
         counters.count_reads(crossbar, len(features), learning=True)
         counters.count_products(crossbar, len(features))

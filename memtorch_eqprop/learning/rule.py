@@ -117,9 +117,7 @@ class Rule(Configured):
 
     @contextmanager
     def on_a_mean_loss(self) -> Iterator[None]:
-        """Sets `loss_scale` to 1 inside the block, even if a subclass's forward lacks that
-        argument.
-        """
+        """Sets `loss_scale` to 1 inside the block, even if a subclass's forward cannot take it."""
         self._loss_scale = 1.0
         try:
             yield
@@ -127,12 +125,12 @@ class Rule(Configured):
             del self._loss_scale
 
     @contextmanager
-    def returning_products(self) -> Iterator[Requests]:
-        """Yields a dict that backward passes fill with outer products, in place of any gradient
-        that pulse trains would have to take apart again."""
-        self._requests = {}
+    def returning(self, requests: Requests | None) -> Iterator[None]:
+        """Has the calls inside the block put their outer products into `requests`, in place of any
+        gradient that pulse trains would have to take apart again."""
+        self._requests = requests
         try:
-            yield self._requests
+            yield
         finally:
             del self._requests
 

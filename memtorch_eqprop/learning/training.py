@@ -1,6 +1,6 @@
 """The training loop: a rule, a loss and an optimizer, on many minibatches."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
 from functools import partial
 from typing import Any, NamedTuple
@@ -78,18 +78,10 @@ def train(
         return Trained(done.output, done.steps[0], done.residual[0])
 
     tie_crossbars(rule.network)
-    parameters = [p for p in rule.parameters() if p.requires_grad and p in known]
-    step = partial(_step, optimizer if rates is None else rates, layers)
     # The hook of `in_situ` must look at the weights, to tell whether they have been written.
     hooked = isinstance(optimizer, Optimizer) and has_step_hooks(optimizer)
-    with (
-        nullcontext() if hooked else postponed_checks(input.device),
-        nullcontext({}) if rates is None else rule.returning_products() as requests,
-        rule.on_a_mean_loss(),
-    ):
-        return _loop(
-            rule, input, target, batch_size, parameters, requests, step, loss, start, shared
-        )
+    with nullcontext() if hooked else postponed_checks(input.device), rule.on_a_mean_loss():
+        return _loop(rule, input, target, batch_size, rates or optimizer, loss, start, shared)
 
 
 def _loop(
@@ -97,15 +89,15 @@ def _loop(
     input: Tensor,
     target: Tensor,
     batch_size: int,
-    parameters: Sequence[Tensor],
-    requests: Requests,
-    step: Callable[[dict[Tensor, Any]], None],
+    optimizer: Optimizer | Rates,
     loss: Loss,
     start: Tensor | None,
     shared: bool,
 ) -> Trained:
     """Trains in plain torch. This is the general path, which defines what the kernels do."""
     layers = distinct_layers(rule.network)
+    known = rates_of(optimizer) if isinstance(optimizer, Optimizer) else optimizer
+    parameters = [p for p in rule.parameters() if p.requires_grad and p in known]
     rank, ranks = (distributed.get_rank(), distributed.get_world_size()) if shared else (0, 1)
     arrays = [layer.crossbar for layer in layers.values()]
     meters = [crossbar.read_energy for crossbar in arrays]
@@ -121,7 +113,8 @@ def _loop(
         before = [crossbar.tally.clone() for crossbar in arrays] if shared else []
         for crossbar in arrays:
             crossbar.ledger.entries.clear()
-        with torch.enable_grad():
+        requests: Requests = {}
+        with torch.enable_grad(), rule.returning(requests if known is optimizer else None):
             free = rule(input[rows], None if start is None else [start[rows]])
             error = _error(loss, free, target[rows])
         if len(own):
@@ -136,7 +129,7 @@ def _loop(
             meter.copy_(energy)
         if shared:
             _share(arrays, before, gradients, len(own) / len(batch))
-        step(gradients)
+        _step(optimizer, layers, gradients)
 
     if shared:
         output, steps, residual = _summed([output, steps, residual])
@@ -148,7 +141,7 @@ def _loop(
 def _gathered(
     gradients: dict[Tensor, Any], requests: Requests, layers: Mapping[str, MemristiveModule]
 ) -> dict[Tensor, Tensor | Products]:
-    """Returns each parameter's gradient, and empties `requests`."""
+    """Returns each parameter's gradient."""
     for layer in layers.values():
         if (weight := layer.weight) in requests and weight in gradients:
             products = concatenated(requests[weight])
@@ -157,7 +150,6 @@ def _gathered(
             else:  # the weight is also used outside the rule
                 layer.crossbar.ledger.entries.append(products)
                 gradients[weight] = gradients[weight] + dense(products, weight)
-    requests.clear()
     return {p: torch.zeros_like(p) if found is None else found for p, found in gradients.items()}
 
 
@@ -207,9 +199,7 @@ def _step(
     optimizer: Any, layers: Mapping[str, MemristiveModule], gradients: dict[Tensor, Any]
 ) -> None:
     if any(map(postponing, gradients)):
-        gradients |= _finite_or_zero(
-            layers, {p: g for p, g in gradients.items() if isinstance(g, Tensor)}
-        )
+        gradients |= _finite_or_zero(layers, gradients)
     if isinstance(optimizer, Optimizer):
         for parameter, gradient in gradients.items():
             parameter.grad = gradient
@@ -225,17 +215,16 @@ def _step(
     for name, layer in layers.items():
         if (own := gradients.pop(layer.weight, None)) is not None:
             factor = -optimizer[layer.weight]
+            change = own.times(factor) if isinstance(own, Products) else factor * own
             with naming(name):
-                layer.crossbar.program(
-                    own.times(factor) if isinstance(own, Products) else factor * own
-                )
+                layer.crossbar.program(change)
             layer.refresh()
     for parameter, gradient in gradients.items():
         parameter.sub_(gradient, alpha=optimizer[parameter])
 
 
 def _finite_or_zero(
-    layers: Mapping[str, MemristiveModule], gradients: dict[Tensor, Tensor]
+    layers: Mapping[str, MemristiveModule], gradients: dict[Tensor, Any]
 ) -> dict[Tensor, Tensor]:
     """Returns the gradients, with zeros in place of any that holds NaN or infinity.
 
@@ -245,11 +234,11 @@ def _finite_or_zero(
     def refuse(name: str) -> None:
         raise NotFiniteError(f"Layer '{name}': {NOT_FINITE}")
 
-    finite = {parameter: gradient.sum().isfinite() for parameter, gradient in gradients.items()}
+    finite = {p: g.sum().isfinite() for p, g in gradients.items() if isinstance(g, Tensor)}
     for name, layer in layers.items():
         if layer.weight in finite:
             if_true(~finite[layer.weight], partial(refuse, name))
-    return {p: gradient.where(finite[p], 0) for p, gradient in gradients.items()}
+    return {p: gradients[p].where(sound, 0) for p, sound in finite.items()}
 
 
 def _summed(tensors: Sequence[Tensor]) -> tuple[Tensor, ...]:

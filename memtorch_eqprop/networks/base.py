@@ -45,7 +45,7 @@ class Network(Configured, ABC):
         training_kernel: What `train_natively` can do, if the class has that.
     """
 
-    adjustable: ClassVar = {"solver": _check_solver, "clip_output": anything}
+    adjustable: ClassVar[dict[str, Any]] = {"solver": _check_solver, "clip_output": anything}
     training_kernel: ClassVar[Kernel] = Kernel("training")
     solver: Solver
 
@@ -63,9 +63,7 @@ class Network(Configured, ABC):
         target: Tensor | None = None,
         nudge: float = 0.0,
     ) -> Relaxation:
-        """Returns what `relax` would, for synapses that are already read. Call it without
-        gradients.
-        """
+        """Returns what `relax` would, for synapses that are already read, under `no_grad`."""
 
     @torch.no_grad()
     @takes_arrays
@@ -112,9 +110,7 @@ class Network(Configured, ABC):
             counters.count_inferences(wiring[0].crossbar, len(steps))
 
     def forward(self, input: Tensor) -> Tensor:
-        """Returns the relaxed output, without a gradient. To train it, wrap the network in a
-        rule.
-        """
+        """Returns the relaxed output, without a gradient. For that, wrap the network in a rule."""
         return self.relax(input).output
 
     def coarsened(self, solver: Solver) -> Solver:
@@ -165,9 +161,7 @@ class EnergyNetwork(Network):
         return self._beyond(nn.Module())
 
     def _beyond(self, known: nn.Module) -> list[Tensor]:
-        """Returns the parameters that do not belong to `known`, with each weight read from
-        devices.
-        """
+        """Returns the parameters outside `known`, with each weight read from its devices."""
         layers = {m.weight: m for m in self.modules() if isinstance(m, MemristiveModule)}
         skipped = set(known.parameters())
         return [
@@ -239,9 +233,7 @@ class EnergyNetwork(Network):
 
     @property
     def energy_unit(self) -> float:
-        """The size of an energy of 1, if energies have a physical unit. A nudge is measured in
-        it.
-        """
+        """The size of an energy of 1, if that has a physical unit. A nudge is measured in it."""
         return 1.0
 
     def measure(self, input: Tensor, states: Sequence[Tensor]) -> dict[str, Tensor]:

@@ -102,9 +102,7 @@ def _subsets(size: int, count: int, at_once: int) -> Iterator[Tensor]:
 
 
 def _signs(linear: Tensor) -> Tensor:
-    """Returns each region's outputs for each mask, of shape (masks, regions, N). Linear units get
-    0.
-    """
+    """Returns each region's outputs for each mask, as (masks, regions, N). Linear units get 0."""
     place = ((~linear).cumsum(1) - 1).clamp(min=0)
     regions = torch.arange(1 << int((~linear[0]).sum()))
     return (2.0 * (regions[:, None] >> place[:, None] & 1) - 1).double() * ~linear[:, None]
@@ -119,9 +117,7 @@ def _margin(x: Tensor, signs: Tensor) -> Tensor:
 
 
 def _search(w: Tensor, current: Tensor, linear: Tensor) -> Iterator[Equilibria]:
-    """Yields the equilibria in the regions with these linear units, where M x = W signs +
-    current.
-    """
+    """Yields the equilibria of the regions with these linear units: M x = W signs + current."""
     matrix = torch.eye(len(w)) - w * linear[:, None]
     singular = torch.linalg.svdvals(matrix)[:, -1] <= SLACK
     for mask in linear[singular]:
@@ -168,9 +164,7 @@ def _search_singular(w: Tensor, current: Tensor, linear: Tensor) -> Iterator[Equ
 
 
 def _deepest(x: Tensor, directions: Tensor, signs: Tensor) -> Tensor:
-    """Returns the point x + directions t that lies furthest inside the region, by linear
-    programming.
-    """
+    """Returns the point x + directions t furthest inside the region, by linear programming."""
     from scipy.optimize import linprog
 
     walls = torch.cat([torch.where(signs == 0, 1, -signs).diag(), -(signs == 0).double().diag()])

@@ -21,9 +21,7 @@ MAX_UNITS = 100_000
 
 
 class Charge(NamedTuple):
-    """The values (batch, units) that the neurons have integrated, and the number of frames so
-    far.
-    """
+    """The values (batch, units) that the neurons have integrated, and over how many frames."""
 
     values: Tensor
     frames: int

@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Sequence
-from functools import partial
 from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 
 from memtorch_eqprop._errors import InputError, check_number
+from memtorch_eqprop._settings import number
 from memtorch_eqprop.crossbar import Crossbar, Programming, Reading, UpdateScheme
 from memtorch_eqprop.crossbar.array import parts_of
 from memtorch_eqprop.crossbar.cost import counters
@@ -20,9 +20,10 @@ from memtorch_eqprop.nn.module import MemristiveModule
 from memtorch_eqprop.nn.settings import Configured
 from memtorch_eqprop.ops.arrays import takes_arrays
 from memtorch_eqprop.ops.features import EXACT_ARRAYS, MASK
-from memtorch_eqprop.ops.force import run_reservoir
 from memtorch_eqprop.ops.kernels import Kernel, has_kernel
-from memtorch_eqprop.ops.settings import Flow
+from memtorch_eqprop.ops.library import native
+from memtorch_eqprop.ops.reference.force import run_reservoir
+from memtorch_eqprop.ops.settings import Flow, numbers
 
 _KERNEL = Kernel("the reservoir", EXACT_ARRAYS | {MASK})
 
@@ -70,10 +71,7 @@ class Reservoir(Configured):
         state: Where learning has left x, and where a run starts by default.
     """
 
-    adjustable: ClassVar = {
-        "gain": partial(check_number, low=0, high=1000),
-        "step_size": partial(check_number, high=1, positive=True),
-    }
+    adjustable: ClassVar = {"gain": number(0, 1000), "step_size": number(high=1, positive=True)}
     state: Tensor
 
     def __init__(
@@ -202,23 +200,28 @@ class Reservoir(Configured):
             report_bypassed(layer)
         start = self.state if start is None else start
         state = check_batch("The start, as a row,", start[None], self.units)[0].to(like, copy=True)
-        output, trace, finite = run_reservoir(
-            input.to(like),
-            None if target is None else target.to(like),
-            state,
-            inverse,
-            None if self.into is None else self.into.crossbar,
-            None if recurrent.mask is None else recurrent.mask.to(like),
-            like.new_zeros(0, dtype=torch.int64) if watched is None else watched.to(like.device),
-            recurrent,
-            readout,
-            Flow(self.gain, self.step_size, self.feedback, noise, every, readout_only, guide),
-            seed,
-            clock,
-            wanted,
-            states,
-            len(input) > 0 and _KERNEL.serves(parts_of(self), state, like),
+        into = None if self.into is None else self.into.crossbar
+        target = None if target is None else target.to(like).contiguous()
+        watched = like.new_zeros(0).long() if watched is None else watched.to(like.device)
+        flow = Flow(self.gain, self.step_size, self.feedback, noise, every, readout_only, guide)
+        given, rest = (
+            (input.to(like).contiguous(), target, state, inverse),
+            (seed, clock, wanted, states),
         )
+        if len(input) and _KERNEL.serves(parts_of(self), state, like):
+            weight = into.weight() if into else state.new_zeros(self.units, 0)
+            present = None if recurrent.mask is None else recurrent.mask.to(like)
+            arrays = *recurrent.state().arguments(), *readout.state().arguments()
+            output, trace, writes = native.run_reservoir(
+                *given, weight, present, watched, *arrays, numbers(flow), *rest
+            )
+            finite = bool(writes >= 0)
+            for crossbar in [readout] if readout_only else [readout, recurrent]:
+                crossbar.wrote(abs(int(writes)))
+        else:
+            output, trace, finite = run_reservoir(
+                *given, into, watched, recurrent, readout, flow, *rest
+            )
         for layer in filter(None, (self.recurrent, self.readout, self.into)):
             again = layer is self.readout and self.feedback and target is not None  # after a write
             counters.count_reads(

@@ -232,9 +232,7 @@ class ResistiveNetwork(EnergyNetwork):
         return self.layers[-1].load if self.nudging == "current" else 0
 
     def dynamics(self, solver: Solver) -> Dynamics:
-        """Returns the solver's settings, with the tolerance converted from output units to
-        volts.
-        """
+        """Returns the solver's settings, with the tolerance in volts and not in output units."""
         tolerance = solver.stop_at * self.state_unit
         return Dynamics(solver.steps, tolerance, solver.step_size, solver.method == "sweep", False)
 

@@ -1,4 +1,4 @@
-"""The extreme learning machine's kernels: the ear, the hidden neurons and the readout."""
+"""The extreme learning machine's kernels: the ear and the hidden neurons."""
 
 from typing import Any
 
@@ -7,7 +7,7 @@ from torch import Tensor
 from memtorch_eqprop.ops.library import fake, native, runs_natively
 from memtorch_eqprop.ops.reference import ear
 from memtorch_eqprop.ops.reference import elm as reference
-from memtorch_eqprop.ops.settings import Array, Matrix
+from memtorch_eqprop.ops.settings import Matrix
 
 
 def hear(
@@ -43,28 +43,3 @@ def integrate(
 @fake("integrate")
 def _integrate(*_: Any) -> None:
     pass
-
-
-def train_readout(
-    features: Tensor,
-    labels: Tensor,
-    readout: Array,
-    step: float,
-    margin: float,
-    rival: bool,
-    fused: bool,
-) -> Tensor:
-    """Writes once for each example, and returns the outputs (examples, classes) before each
-    write.
-    """
-    if not fused:
-        return reference.train_readout(features, labels, readout, step, margin, rival)
-    examples = features.contiguous(), labels.contiguous()
-    output = native.train_readout(*examples, *readout.state().arguments(), step, margin, rival)
-    readout.wrote(len(features))
-    return output
-
-
-@fake("train_readout")
-def _train_readout(features: Tensor, labels: Tensor, readout: list[Tensor], *_: Any) -> Tensor:
-    return features.new_empty(features.shape[0], readout[0].shape[0])

@@ -49,7 +49,7 @@ def relax(
     known = [read for read in reads if getattr(read, "fused", False) and not read.reading.split]
     uses = ["this read path"] if reads and len(known) < len(weights) else []
     kernel = _ON_CPU if reads or len(states) > _CUDA_LAYERS else _EXACT
-    matrices = [getattr(weight, "weight", weight) for weight in weights]
+    matrices: list[Any] = [getattr(weight, "weight", weight) for weight in weights]
     if not kernel.serves((), drive, *matrices, *states, uses=uses):
         return reference.relax(drive, weights, biases, states, target, nudge, dynamics)
     target = None if target is None else target.contiguous()

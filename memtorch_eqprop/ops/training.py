@@ -1,4 +1,4 @@
-"""The kernels that train by equilibrium propagation. learning/training.py defines what they do."""
+"""The kernels that train by themselves: what they take, and the shapes of what they give."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -12,6 +12,8 @@ from memtorch_eqprop.ops.settings import Array, Dynamics, joined, numbers
 
 class Course(NamedTuple):
     """Consecutive minibatches of plain SGD on the squared error, with one write for each.
+
+    The loop in learning/training.py defines what a kernel does with them.
 
     Attributes:
         rates: Of each layer. One whose rate is 0 gets no write.
@@ -75,3 +77,20 @@ def _train_stack(input: Tensor, target: Tensor, *rest: Any) -> tuple[Tensor, ...
 
 fake("train_eqprop")(_train_stack)
 fake("train_resistive")(_train_stack)
+
+
+@fake("regress")
+def _regress(features: Tensor, target: Tensor, *_: Any) -> tuple[Tensor, Tensor]:
+    return torch.empty_like(target), target.new_empty((), dtype=torch.int64)
+
+
+@fake("run_reservoir")
+def _run_reservoir(input: Tensor, *rest: Any) -> tuple[Tensor, Tensor, Tensor]:
+    watched, readout = rest[5], rest[9][0]
+    output, trace = (readout.new_empty(input.shape[0], t.shape[0]) for t in (readout, watched))
+    return output, trace, watched.new_empty(())
+
+
+@fake("train_readout")
+def _train_readout(features: Tensor, labels: Tensor, readout: list[Tensor], *_: Any) -> Tensor:
+    return features.new_empty(features.shape[0], readout[0].shape[0])

@@ -10,7 +10,7 @@ from helpers import assert_same_state, needs_kernels, with_threads
 from hypothesis import example, given
 from hypothesis import strategies as st
 
-from memtorch_eqprop import EqProp, HopfieldNetwork, Memristor, reference_only
+from memtorch_eqprop import EqProp, HopfieldNetwork, Memristor, Solver, reference_only
 from memtorch_eqprop.ops import hopfield as ops
 from memtorch_eqprop.ops.library import native
 from memtorch_eqprop.ops.reference import hopfield as reference
@@ -135,7 +135,7 @@ def test_opcheck():
     x, target, nudges = torch.rand(11, 5), torch.rand(11, 3), torch.tensor([[0.3, -0.3]] * 3)
     crossbars = joined([layer.crossbar.state() for layer in network.layers])
     biases = [layer.bias.detach() for layer in network.layers]
-    dynamics = numbers(network.dynamics(network.solver))
+    dynamics = numbers(network.dynamics(Solver(steps=1)))  # which leaves residuals to compare
     drive, *_, states = stack = problem([9, 3], 11)
     circuit = torch.ones(9), [torch.rand(3, 9)]
     read = [torch.rand(3, 9), torch.rand(3), torch.rand(9)], [7.0, 0, 7, 0, 0.1, 1], [5, 6]

@@ -23,13 +23,9 @@ def integrate(
 
 
 def train_readout(
-    features: Tensor,
-    labels: Tensor,
-    readout: Array,
-    step: float,
-    margin: float,
-    rival: bool,
+    features: Tensor, labels: Tensor, readout: Array, step: float, margin: float, rival: bool
 ) -> Tensor:
+    """Writes once for each example, and returns the outputs from before each write."""
     output = features.new_empty(len(features), len(readout.g_pos))
     classes = torch.arange(output.shape[1], device=output.device)
     with postponed_checks(features.device):

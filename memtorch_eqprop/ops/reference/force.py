@@ -26,6 +26,10 @@ def least_squares_change(
 def regress(
     features: Tensor, target: Tensor, inverse: Tensor, readout: Array
 ) -> tuple[Tensor, bool]:
+    """Runs recursive least squares, with one update of `inverse` (P) and one write for each row.
+
+    Returns the outputs from before each write, and whether every request was finite.
+    """
     output, failures = torch.empty_like(target), list[bool]()
     with postponed_checks(features.device):
         for step, row in enumerate(features):
@@ -52,6 +56,15 @@ def run_reservoir(
     wanted: Tensor | None,
     states: Tensor | None,
 ) -> tuple[Tensor, Tensor, bool]:
+    """Moves `state` through a row of `input` per step, learning if there is a target and a P.
+
+    `into` has a column for each input and each output that is fed back. `clock` counts the earlier
+    steps of learning. With `wanted` (steps, units), each neuron learns to get that from its
+    recurrent weights. `states`, of that shape, is filled with the state after each step.
+
+    Returns the outputs, G+ - G- of the `watched` pairs of the crossbar that learns (the recurrent
+    one, if both do), and whether every request was finite.
+    """
     outputs, units = readout.g_pos.shape
     neurons = torch.arange(units, device=state.device)
     output, trace = state.new_empty(len(input), outputs), state.new_empty(len(input), len(watched))
