@@ -28,32 +28,16 @@ static Shape shape_of_crossbar(const Tensors& tensors) {
   return shape_of(tensors[0]);
 }
 
-static Products products_for(const Crossbar& c, const Tensor& left, const Tensor& right,
-                             int64_t groups) {
-  STD_TORCH_CHECK(groups > 0 && c.rows % groups == 0, "groups must divide the rows");
-  const int64_t terms = matrix_shape(left, "left").first;
-  return {pointer(left, {terms, c.rows / groups}, "left"),
-          pointer(right, {terms, c.columns()}, "right"), terms, groups};
-}
-
 static Tensor send_products(Tensor left, Tensor right, int64_t groups, Tensors tensors,
                             Numbers settings, Shape counters, Tensors state, Numbers numbers) {
   Scheme scheme =
       schemes(tensors, settings, counters, state, numbers, {shape_of_crossbar(tensors)})[0];
-  return counted(left, scheme.write(products_for(scheme.array, left, right, groups), nullptr));
-}
-
-static Tensor send_trains(Tensor left, Tensor right, int64_t groups, double step, int64_t slots,
-                          int64_t sides, int64_t burst, Tensors tensors, Numbers settings,
-                          Shape counters) {
-  const Crossbar c = crossbar(tensors, settings, counters, shape_of_crossbar(tensors));
-  check_trains(c, slots, sides, burst);
-  STD_TORCH_CHECK(step > 0, "step must be positive");
-  const Products products = products_for(c, left, right, groups);
-  if (!std::isfinite(size_of(c, products, 0))) return counted(left, false);
-  memtorch::send_trains(c, begin_write(c.settings, c.seed, c.writes), products, step, slots,
-                        static_cast<Sides>(sides), burst, nullptr);
-  return counted(left, true);
+  const Crossbar& c = scheme.array;
+  STD_TORCH_CHECK(groups > 0 && c.rows % groups == 0, "groups must divide the rows");
+  const int64_t terms = matrix_shape(left, "left").first;
+  const Products products{pointer(left, {terms, c.rows / groups}, "left"),
+                          pointer(right, {terms, c.columns()}, "right"), terms, groups};
+  return counted(left, scheme.write(products, nullptr));
 }
 
 static Tensor send_pulses(std::optional<Tensor> positive, std::optional<Tensor> negative,
@@ -91,9 +75,6 @@ STABLE_TORCH_LIBRARY_FRAGMENT(memtorch_eqprop, m) {
       "send_products(Tensor left, Tensor right, int groups, Tensor(a!)[] crossbar, "
       "float[] settings, int[] counters, Tensor(b!)[] state, float[] scheme) -> Tensor");
   m.def(
-      "send_trains(Tensor left, Tensor right, int groups, float step, int slots, int sides, int "
-      "burst, Tensor(a!)[] crossbar, float[] settings, int[] counters) -> Tensor");
-  m.def(
       "send_pulses(Tensor? positive, Tensor? negative, int burst, Tensor(a!)[] crossbar, float[] "
       "settings, int[] counters) -> Tensor");
   m.def(
@@ -108,7 +89,6 @@ STABLE_TORCH_LIBRARY_FRAGMENT(memtorch_eqprop, m) {
 STABLE_TORCH_LIBRARY_IMPL(memtorch_eqprop, CPU, m) {
   m.impl("follow", TORCH_BOX(&follow));
   m.impl("send_products", TORCH_BOX(&send_products));
-  m.impl("send_trains", TORCH_BOX(&send_trains));
   m.impl("send_pulses", TORCH_BOX(&send_pulses));
   m.impl("move_devices", TORCH_BOX(&move_devices));
   m.impl("read", TORCH_BOX(&read));

@@ -6,12 +6,6 @@
 
 namespace memtorch::bindings {
 
-inline void check_trains(const Crossbar& c, double slots, double sides, double burst) {
-  STD_TORCH_CHECK(slots >= 1 && slots <= 31 && sides >= 0 && sides <= 3 && burst >= 1 &&
-                      burst <= 65536 && !c.ideal(),
-                  "scheme must be within its ranges");
-}
-
 // From `joined()` of crossbars that all have a scheme: any fast arrays follow them.
 inline std::vector<Scheme> schemes(const Tensors& tensors, const Numbers& settings,
                                    const Shape& counters, const Tensors& state,
@@ -34,9 +28,11 @@ inline std::vector<Scheme> schemes(const Tensors& tensors, const Numbers& settin
     Scheme& scheme = found[n];
     const SchemeSettings& s = scheme.settings;
     scheme.array = arrays[n], scheme.fast = arrays[s.transfers() ? fast++ : n];
-    check_trains(scheme.array, s.slots, s.sides, s.burst);
-    check_trains(scheme.fast, s.slots, s.sides, s.fast_burst);
-    STD_TORCH_CHECK(s.fast_rate > 0 && s.most_steps >= 1 && scheme.fast.writes < uint64_t{1} << 33,
+    STD_TORCH_CHECK(s.slots >= 1 && s.slots <= 31 && s.sides >= 0 && s.sides <= 3 &&
+                        s.fast_rate > 0 && s.fast_burst >= 1 && s.fast_burst <= 65536 &&
+                        s.burst >= 1 && s.burst <= 65536 && s.most_steps >= 1 &&
+                        scheme.fast.writes < uint64_t{1} << 33 && !scheme.array.ideal() &&
+                        !scheme.fast.ideal(),
                     "scheme must be within its ranges");
     Shape stacked = shapes[n];
     stacked.insert(stacked.begin(), s.values());

@@ -18,13 +18,7 @@ def program(crossbar: CrossbarState, request: Tensor) -> None:
 def send_products(crossbar: CrossbarState, products: Products) -> bool:
     """Makes one write by the crossbar's scheme. Returns False, unsent, if a value is not finite."""
     left, right = products.left.contiguous(), products.right.contiguous()
-    return bool(native.send_products(left, right, products.groups, *joined([crossbar])))
-
-
-def send_trains(crossbar: CrossbarState, products: Products, *trains: float) -> bool:
-    """Sends pulse trains with this step, slots, sides and burst, and returns as `send_products`."""
-    left, right = products.left.contiguous(), products.right.contiguous()
-    sent = native.send_trains.default(left, right, products.groups, *trains, *crossbar.arguments())
+    sent = native.send_products.default(left, right, products.groups, *joined([crossbar]))
     increment_version(crossbar[:2])  # a scheme may read the array again within the write
     return bool(sent)
 
@@ -63,7 +57,7 @@ def _count(*_: Any) -> Tensor:
     return torch.empty((), dtype=torch.int64, device="cpu")
 
 
-for op in ("send_products", "send_trains", "send_pulses", "follow"):
+for op in ("send_products", "send_pulses", "follow"):
     fake(op)(_count)
 fake("program")(lambda *_: None)
 fake("move_devices")(lambda g, *_: torch.empty_like(g))

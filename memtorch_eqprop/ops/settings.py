@@ -117,6 +117,7 @@ class SchemeSettings(NamedTuple):
 
     slots: int
     sides: int
+    step: float = 0.0  # of the request for each coincidence; 0 for what its burst is worth
     refresh_every: int = 0  # for never
     refresh_level: float = 1.0
     fast_rate: float = 1.0

@@ -77,7 +77,7 @@ def test_a_subclass_keeps_native_trains(kind):
         torch.manual_seed(0)
         found.append(after_writes(Crossbar(torch.zeros(7, 9), "epiram", scheme(**options))))
     (built_in, ops), (own, own_ops) = found
-    assert ops == {"send_products"} and own_ops - {"move_devices"} == {"send_trains"}
+    assert ops == own_ops - {"move_devices"} == {"send_products"}
     assert_alike(own, built_in)
 
 

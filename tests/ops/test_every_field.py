@@ -191,7 +191,7 @@ def test_a_field_that_no_kernel_knows_leads_to_the_general_path():
     assert ops(Newer(**DEVICE), "accumulate", change) == ({"program"}, False)
     assert ops(Newer(**DEVICE, novelty=1), "accumulate", change) == (set(), True)
     assert ops("tbfe", NewerTrains(), change) == ({"send_products"}, False)
-    assert ops("tbfe", NewerTrains(1), change) == ({"send_trains"}, True)
+    assert ops("tbfe", NewerTrains(1), change) == ({"send_products"}, True)
 
 
 def test_records_are_compared_by_name():

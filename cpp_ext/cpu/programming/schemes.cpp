@@ -85,8 +85,8 @@ bool Scheme::write(const Products& products, Held* weights) {
   if (!std::isfinite(largest)) return false;
   const Write own = begin_write(array.settings, array.seed, array.writes++);
   const Sides sides = static_cast<Sides>(s.sides);
-  const double step =
-      array.settings.gain * own.device_step * (sides == Sides::kBoth ? 2 : 1) * s.burst;
+  const double usual = array.settings.gain * own.device_step * (sides == Sides::kBoth ? 2 : 1);
+  const double step = s.step > 0 ? s.step : usual * s.burst;
   if (!s.transfers()) {
     send_trains(array, own, products, step, s.slots, sides, s.burst, weights);
     if (s.refreshes() && array.writes % uint64_t(s.refresh_every) == 0) {

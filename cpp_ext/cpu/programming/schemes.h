@@ -7,7 +7,7 @@ namespace memtorch {
 
 // Pulse trains, and the stages that a scheme adds to them.
 struct SchemeSettings {
-  MEMTORCH_FIELDS(SchemeSettings, slots, sides, refresh_every, refresh_level, fast_rate,
+  MEMTORCH_FIELDS(SchemeSettings, slots, sides, step, refresh_every, refresh_level, fast_rate,
                   transfer_rate, lines, auto_scale, filters, period, fast_burst, burst, most_steps,
                   most_terms);
 

@@ -38,9 +38,9 @@ def send_trains(
     for `step` of the request.
     """
     crossbar = write.crossbar
-    if write.runs_on(TRAINS, request.left, request.right):
-        trains = step, most_slots, SIDES.index(sides), burst
-        if not native.send_trains(native_state(crossbar), request, *trains):
+    if step > 0 and write.runs_on(TRAINS, request.left, request.right):
+        trains = SchemeState(SchemeSettings(most_slots, SIDES.index(sides), step, burst=burst))
+        if not native.send_products(native_state(crossbar, scheme=trains), request):
             raise NotFiniteError(NOT_FINITE)
         return
     present = crossbar.present().view(len(crossbar.g_pos), -1)
