@@ -53,6 +53,7 @@ static Tensor move_devices(Tensor g, Tensor before, Tensor count, Tensor places,
                            Numbers settings, int64_t seed, int64_t writes) {
   std::span<const double> numbers = settings;
   const Write w = begin_write(take_settings(numbers), seed, writes);
+  STD_TORCH_CHECK(numbers.empty(), "settings must hold fewer numbers");
   const int64_t size = places.numel();
   const Shape shape{2, size};
   Tensor moved = empty<double>(g, shape);

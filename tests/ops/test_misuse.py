@@ -37,7 +37,7 @@ OPS = sorted(
     if name.startswith(PREFIX)
 )
 SPOILERS = {
-    "float64": lambda t: t.double(),
+    "another precision": lambda t: t.float() if t.dtype == torch.float64 else t.double(),
     "bytes": lambda t: t.to(torch.uint8),
     "strided": lambda t: torch.stack([t, t], -1)[..., 0],
     "broadcast": lambda t: t.flatten()[0].clone().expand(t.shape),

@@ -5,6 +5,7 @@ Their native form is cpp_ext/cpu/programming/trains.cpp.
 
 import copy
 import math
+from functools import partial
 from itertools import product
 from typing import Any, ClassVar, Literal, Self
 
@@ -43,7 +44,7 @@ def send_trains(
         if not native.send_products(native_state(crossbar, scheme=trains), request):
             raise NotFiniteError(NOT_FINITE)
         return
-    present = crossbar.present().view(len(crossbar.g_pos), -1)
+    present, arange = crossbar.present(), partial(torch.arange, device=request.left.device)
     for term, (left, right) in enumerate(zip(request.left, request.right, strict=True)):
         a, b = float(left.abs().max()), float(right.abs().max())
         if a * b == 0:
@@ -52,24 +53,23 @@ def send_trains(
         peak = math.sqrt(a * b / step / slots)  # the firing chance of the largest row or column
         key = fork(write.key, streams.TRAINS + term)
         chances = torch.cat([left.abs() * (peak / a), right.abs() * (peak / b)])
-        draws = uniform(key, torch.arange(32 * len(chances), device=left.device)).view(-1, 32)
-        rows, columns = (draws[:, :slots] < chances[:, None]).split([len(left), len(right)])
+        draws = uniform(key, 32 * arange(len(chances))[:, None] + arange(slots))
+        rows, columns = (draws < chances[:, None]).split([len(left), len(right)])
         _count(write, left, right, rows, columns, burst)
 
         first = term % request.groups * len(left)
-        group = slice(first, first + len(left))
-        meetings = torch.zeros_like(present, dtype=left.dtype)
-        meetings[group] = (rows * left.sign()[:, None]) @ (columns * right.sign()[:, None]).T
-        index = (meetings * present).flatten().nonzero().flatten()
-        if len(index):
-            with write.pairs(index, by_row=False) as pairs:
-                steps = burst * meetings.take(index).to(pairs.g.device).double()
+        down, across = (fires.any(1).nonzero().flatten() for fires in (rows, columns))
+        index = (first + down)[:, None] * len(right) + across
+        meetings = (rows * left.sign()[:, None])[down] @ (columns * right.sign()[:, None])[across].T
+        if (met := (meetings != 0) & present.take(index)).any():
+            with write.pairs(index[met], by_row=False) as pairs:
+                steps = burst * meetings[met].to(pairs.g.device).double()
                 pairs.pulse(_pulses(steps, sides, key), term)
         if write.halves:
             for up, forward in product((1, -1), repeat=2):
                 pulses = _pulses(left.new_tensor(up * forward * burst), sides, key)
                 chosen = up * left > 0, forward * right > 0
-                _half_select(write, group, chosen, rows, columns, pulses)
+                _half_select(write, slice(first, first + len(left)), chosen, rows, columns, pulses)
 
 
 def _pulses(steps: Tensor, sides: str, key: int) -> Tensor:
