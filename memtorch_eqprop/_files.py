@@ -133,6 +133,12 @@ def _plain(value: Any) -> Any:
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
+def yaml_output(text: str | os.PathLike[str]) -> Path:
+    if (path := local_path(text)).suffix.lower() not in (".yaml", ".yml") or path.is_dir():
+        raise InputError(f"--output {path} must name a .yaml file.")
+    return path
+
+
 def check_output(path: Path, inputs: Iterable[str | os.PathLike[str] | None]) -> None:
     """Refuses an output that is one of the inputs, or lies in a folder among them.
 
@@ -216,8 +222,12 @@ def write_text(path: Path, text: str) -> None:
         file.write(legible(text).encode(errors="backslashreplace"))
 
 
-def write_csv(path: Path, rows: Iterable[Iterable[object]]) -> None:
-    """Writes the rows to a CSV file, in which no text can run as a spreadsheet formula."""
+def as_csv(rows: Iterable[Iterable[object]]) -> str:
+    """Returns the rows as CSV, in which no text can run as a spreadsheet formula."""
     cells = ([as_cell(c) if isinstance(c, str) else c for c in row] for row in rows)
     csv.writer(text := io.StringIO(), lineterminator="\n").writerows(cells)
-    write_text(path, text.getvalue())
+    return text.getvalue()
+
+
+def write_csv(path: Path, rows: Iterable[Iterable[object]]) -> None:
+    write_text(path, as_csv(rows))

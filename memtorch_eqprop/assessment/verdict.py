@@ -1,14 +1,12 @@
 """What the cases of an assessment say, in three sentences and a table."""
 
-import csv
-import io
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 
 from matplotlib.ticker import EngFormatter
 
-from memtorch_eqprop._files import as_cell
+from memtorch_eqprop._files import as_csv
 from memtorch_eqprop.assessment.cases import UNAIDED
 from memtorch_eqprop.assessment.study import Case
 from memtorch_eqprop.tasks import Score
@@ -173,20 +171,10 @@ class Verdict:
     def table(self) -> str:
         """Returns a row of CSV for each scheme, with means over the seeds."""
         score = f"test/{self.metric}"
-        table = csv.writer(text := io.StringIO(), lineterminator="\n")
-        table.writerow(
-            [
-                "scheme",
-                score,
-                f"{score}/deviation",
-                f"ideal/{self.metric}",
-                *_COLUMNS,
-                "error",
-                "command",
-            ]
-        )
+        scores = score, f"{score}/deviation", f"ideal/{self.metric}"
+        rows = [["scheme", *scores, *_COLUMNS, "error", "command"]]
         for name, case in self.schemes.items():
             values = case.score, case.deviation, self.ideal.score, *map(case.mean, _COLUMNS)
             cells = ("" if case.error or math.isnan(value) else f"{value:.10g}" for value in values)
-            table.writerow([name, *cells, as_cell(case.error), case.command])
-        return text.getvalue()
+            rows.append([name, *cells, case.error, case.command])
+        return as_csv(rows)

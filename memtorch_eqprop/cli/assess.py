@@ -13,13 +13,7 @@ from memtorch_eqprop.cli.tune import add_search_arguments
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add(
-        "files",
-        nargs="+",
-        type=Path,
-        metavar="FILE",
-        help="measurements, a device file or a preset",
-    )
+    add("files", nargs="+", type=Path, metavar="FILE", help="measurements, device file or preset")
     add("--output", type=Path, required=True, metavar="DIR", help="where the report goes")
     add("--quick", action="store_true", help="a smaller search, fewer seeds and fewer presets")
     add("-c", "--config", action="append", default=[], help=f"the task (default: {USUAL_TASK})")

@@ -1,7 +1,6 @@
 """Runs a recipe over a grid of settings and seeds."""
 
 import argparse
-import csv
 import io
 import math
 import sys
@@ -16,7 +15,7 @@ from memtorch_eqprop._errors import (
     check_number,
     warn,
 )
-from memtorch_eqprop._files import as_cell
+from memtorch_eqprop._files import as_csv
 from memtorch_eqprop.data.idle import warn_idle
 from memtorch_eqprop.runs.parts import Parts
 from memtorch_eqprop.sweeps import plots
@@ -176,9 +175,7 @@ def _table(sweep: Sweep, keys: list[str], metrics: list[str]) -> str:
         trial = f"trials/{sweep.runner.folders[entry.trial.name].name}"
         origin = ("", "") if result.death else (result.version, result.revision)
         rows.append([*entry.point, entry.seed, status, *scores, *notes, trial, *origin])
-    cells = ([as_cell(c) if isinstance(c, str) else c for c in row] for row in rows)
-    csv.writer(text := io.StringIO(), lineterminator="\n").writerows(cells)
-    return text.getvalue()
+    return as_csv(rows)
 
 
 def _pictures(metric: str, keys: int) -> list[str]:

@@ -19,7 +19,7 @@ from memtorch_eqprop._errors import (
     check_number,
     warn,
 )
-from memtorch_eqprop._files import check_output, local_path, replacing
+from memtorch_eqprop._files import check_output, local_path, replacing, yaml_output
 from memtorch_eqprop.devices import Memristor
 from memtorch_eqprop.formats.tables.headings import parse_unit
 from memtorch_eqprop.measurements.characterise import PULSE, Fitted, characterise
@@ -122,10 +122,7 @@ def fit_device(
     """
     fitting = as_record("fit_device", Fitting, options)
     paths = as_paths([file for each in files for file in _listed(each)])
-    path = None if output is None else local_path(output)
-    if path:
-        if path.suffix.lower() not in (".yaml", ".yml") or path.is_dir():
-            raise InputError(f"--output {path} must name a .yaml file.")
+    if path := None if output is None else yaml_output(output):
         check_output(path, paths)
     fitted, _ = fitting.fit(paths)
     if path:

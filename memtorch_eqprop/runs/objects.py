@@ -54,9 +54,9 @@ class _Fingerprint(cloudpickle.Pickler):
     def reducer_override(self, value: Any) -> Any:
         if isinstance(value, CodeType):
             return tuple, ((value.co_code, value.co_consts, value.co_names, value.co_varnames),)
-        if isinstance(value, torch.storage.TypedStorage | torch.UntypedStorage):
-            content = torch.tensor([], dtype=torch.uint8).set_(value.untyped().cpu())
-            return tuple, ((hashlib.sha256(content.numpy()).digest(),),)
+        if type(value) is torch.Tensor and value.layout is torch.strided:
+            content = value.detach().cpu().flatten().contiguous().view(torch.uint8).numpy()
+            return tuple, ((value.dtype, value.shape, hashlib.sha256(content).digest()),)
         if isinstance(value, ModuleType | type | FunctionType):
             self.modules.add(value.__name__ if isinstance(value, ModuleType) else value.__module__)
         reduced = super().reducer_override(value)

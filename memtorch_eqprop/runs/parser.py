@@ -52,7 +52,13 @@ def as_text(value: Any) -> str:
     """Returns a value as it would be typed after a flag."""
     if isinstance(value, str):
         return '"null"' if value == "null" else value
-    return yaml.safe_dump(value, default_flow_style=True, width=10**9).removesuffix("...\n").strip()
+    try:
+        text = yaml.safe_dump(value, default_flow_style=True, width=10**9)
+    except yaml.YAMLError:
+        raise InputError(
+            f"A {type(value).__name__} like this is no setting. Give plain values, or a class."
+        ) from None
+    return text.removesuffix("...\n").strip()
 
 
 def _hint(action: argparse.Action) -> Any:

@@ -16,14 +16,9 @@ def recipes() -> dict[str, Path]:
     return dict(sorted((path.stem, path) for path in folder.glob("*.yaml")))
 
 
-def at_home(path: str | Path) -> Path:
-    """Returns the local path, with a leading ~ expanded. No shell does that after an =."""
-    return local_path(path)
-
-
 def find_config(name: str) -> Path:
     """Returns the file that a --config stands for."""
-    path = recipes().get(name, at_home(name))
+    path = recipes().get(name, local_path(name))
     if not path.exists():
         raise InputError(f"'{name}' is no recipe or file. {suggest(name, recipes())}")
     return path

@@ -19,6 +19,7 @@ from memtorch_eqprop._classes import (
     without_imports,
 )
 from memtorch_eqprop._errors import InputError, check_choice, warn
+from memtorch_eqprop._files import local_path
 from memtorch_eqprop.crossbar.cost.prices import as_prices
 from memtorch_eqprop.devices.memristor import PARTIAL_SPREADS
 from memtorch_eqprop.devices.presets import PRESETS
@@ -26,7 +27,7 @@ from memtorch_eqprop.devices.sources import as_memristor
 from memtorch_eqprop.runs import classes
 from memtorch_eqprop.runs.kinds import PARTS
 from memtorch_eqprop.runs.parser import as_text
-from memtorch_eqprop.runs.recipes import at_home, find_config, recipes
+from memtorch_eqprop.runs.recipes import find_config, recipes
 from memtorch_eqprop.runs.texts import read_config
 from memtorch_eqprop.tasks.arguments import plain
 from memtorch_eqprop.tasks.checkpoint import read_stored
@@ -130,8 +131,8 @@ class Settings:
             if key in _SECTIONS and isinstance(value, Mapping) and not is_reference(value):
                 self.change({f"{key}.{name}": each for name, each in given.items()})
             elif isinstance(value, Mapping) and key in (*_GROUPS, *PARTS):
-                if key in _WORDS and not isinstance(given, Mapping):  # an object sets every field
-                    self._choose(key, None, f"--{key}")
+                if key not in _SECTIONS and not isinstance(given, Mapping):  # it has every field
+                    self._clear(key)
                 self.update({key: value}, f"--{key}")
             else:
                 flags.append(f"--{key}={as_text(value)}")
@@ -241,13 +242,13 @@ class Settings:
             *groups, name = key.split(".")[1:]
             with suppress(LookupError, TypeError, AttributeError):
                 return dict(self.trained_with[groups[0]]["init_args"][name].items())
-        is_file = value in self.devices or os.path.isfile(at_home(_beside(source, value)))  # noqa: PTH113
+        is_file = value in self.devices or os.path.isfile(local_path(_beside(source, value)))  # noqa: PTH113
         return self._device(value, source) if is_file else value
 
     def _device(self, value: Any, source: str) -> dict[str, Any]:
         file = ""
         if isinstance(value, str) and value not in PRESETS:
-            value = file = str(at_home(_beside(source, value)))
+            value = file = str(local_path(_beside(source, value)))
         try:
             with without_imports() if source == self.checkpoint else nullcontext():
                 described = self.devices.get(file) or as_memristor(value).describe()
@@ -269,8 +270,7 @@ class Settings:
         own_network = part == "model.network" and path and not before.startswith(_PACKAGE)
         replaced = before and part not in _SECTIONS and not own_network
         if (part in _WORDS or replaced) and path != before:
-            for key in [key for key in self.values if key.startswith(f"{part}.")]:
-                del self.values[key], self.sources[key]
+            self._clear(part)
         self.classes.pop(part, None)
         self.values.pop(part, None)
         if path is not None:
@@ -278,8 +278,13 @@ class Settings:
             if source != self.checkpoint and not path.startswith(_PACKAGE):
                 self._look_in(Path(source).parent)
 
+    def _clear(self, group: str) -> None:
+        for held in (self.values, self.classes, self.sources):
+            for key in [key for key in held if key.startswith(f"{group}.")]:
+                del held[key]
+
     def _look_in(self, *folders: Any) -> None:
-        found = (str(at_home(str(folder)).absolute()) for folder in folders)
+        found = (str(local_path(str(folder)).absolute()) for folder in folders)
         self.folders = list(dict.fromkeys([*self.folders, *found]))
 
 
@@ -292,7 +297,7 @@ def _is_whole_device(value: Any, source: str) -> bool:
 
 def _same_file(first: Any, second: Any) -> bool:
     with suppress(OSError, ValueError):
-        return filecmp.cmp(at_home(str(first)), at_home(str(second)), shallow=False)
+        return filecmp.cmp(local_path(str(first)), local_path(str(second)), shallow=False)
     return bool(first == second)
 
 
@@ -334,7 +339,7 @@ def gather(
     settings.update(_DEFAULTS, _BUILT_IN)
 
     def open_checkpoint(path: str) -> dict[str, Any]:
-        stored = read_stored(at_home(path), command == "fit")
+        stored = read_stored(local_path(path), command == "fit")
         settings.trained_with, settings.data_states = stored.arguments, stored.data_states
         settings.trained_config = stored.config if command == "fit" else {}
         return stored.config

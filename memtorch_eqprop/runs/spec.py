@@ -10,10 +10,9 @@ from typing import Any, Self
 
 from memtorch_eqprop._classes import is_built_in
 from memtorch_eqprop._errors import InputError
-from memtorch_eqprop._files import is_remote
+from memtorch_eqprop._files import is_remote, local_path
 from memtorch_eqprop.runs.classes import named_in
 from memtorch_eqprop.runs.objects import Objects
-from memtorch_eqprop.runs.recipes import at_home
 from memtorch_eqprop.runs.settings import Settings, gather
 from memtorch_eqprop.runs.sources import Source, code_behind, module_file
 
@@ -144,7 +143,7 @@ def changed_meanwhile(path: str | Path) -> InputError:
 
 def _existing(text: str, folders: bool) -> Path | None:
     """Returns the file that a setting's text names, or with `folders` also a folder."""
-    path = None if not text or is_remote(text) else at_home(text).absolute()
+    path = None if not text or is_remote(text) else local_path(text).absolute()
     return path if path and (os.path.isfile(path) or (folders and os.path.isdir(path))) else None  # noqa: PTH112, PTH113
 
 

@@ -1,8 +1,10 @@
 """A recipe as the search sees it: what to vary, how long it trains, and which score counts."""
 
+import io
 import math
 import warnings
 from collections.abc import Callable, Container, Mapping, Sequence
+from contextlib import redirect_stdout
 from typing import Any
 
 from memtorch_eqprop._classes import is_built_in
@@ -216,7 +218,8 @@ class Problem:
 
     def prepared(self, point: Point) -> Any:
         """Returns the whole run with this point's values, built but not trained."""
-        with warnings.catch_warnings(action="ignore"):  # they were shown for the recipe
+        # Its warnings and its notes about the data were shown for the recipe.
+        with warnings.catch_warnings(action="ignore"), redirect_stdout(io.StringIO()):
             return _prepared(self.spec.changed(as_changes(point, self.lists)))
 
     def config(self, point: Point) -> dict[str, Any]:

@@ -16,7 +16,7 @@ from lightning.pytorch.utilities.seed import isolate_rng
 from tqdm import tqdm
 
 from memtorch_eqprop._errors import IncompleteWarning, InputError, NoResultError, check_number, warn
-from memtorch_eqprop._files import local_path
+from memtorch_eqprop._files import yaml_output
 from memtorch_eqprop.runs.built import HARDWARE
 from memtorch_eqprop.runs.folder import new_folder
 from memtorch_eqprop.runs.settings import BUILD
@@ -144,9 +144,7 @@ def tune(
     """
     check_number("--trials", trials, 2, 10_000, whole=True)
     check_number("--effort", effort, 0.01, 1000)
-    path = None if output is None else local_path(output)
-    if path and (path.suffix.lower() not in (".yaml", ".yml") or path.is_dir()):
-        raise InputError(f"--output {path} must name a .yaml file.")
+    path = None if output is None else yaml_output(output)
     spec = describe(task, settings, data, memristor=memristor, programming=programming)
     problem = Problem(spec, search, fix, metric)
     path = path or new_folder(Path("runs", "tune")) / "best.yaml"

@@ -15,7 +15,8 @@ from helpers import python, write_table
 from memtorch_eqprop import InputError, Memristor, MemtorchWarning, assess, fit_device, tune
 from memtorch_eqprop.assessment import cases
 from memtorch_eqprop.cli.main import main
-from memtorch_eqprop.crossbar import TikiTaka
+from memtorch_eqprop.crossbar import Reading, TikiTaka
+from memtorch_eqprop.runs.settings import gather
 from memtorch_eqprop.sweeps import grid
 from memtorch_eqprop.sweeps.trial import Trial, execute
 from memtorch_eqprop.tasks import Score, Task
@@ -78,6 +79,21 @@ def test_objects_stand_for_their_flags():
     values = Trial.of(["--config=table"], changes).settings.values
     assert values["model.programming.fast_rate"] == 0.3 and not values.get("model.memristor.spread")
     assert Memristor(**values["model.programming.fast_memristor"]) == Memristor.preset("feox")
+
+
+def test_a_later_value_or_class_replaces_a_part_and_its_fields():
+    def settings(*flags, **changes):
+        model = {"estimator": {"class_path": f"{__name__}.Bowl", "init_args": {"loss": 1}}}
+        model["reading"] = {"stages": model["estimator"]}
+        return gather("fit", list(flags), {"model": changes}, configs={"c": {"model": model}})
+
+    assert list(settings().classes) == ["model.estimator", "model.reading.stages"]
+    for found in (
+        settings("--model.estimator", "centred", "--model.reading.stages=null"),
+        settings(estimator="centred", reading=Reading()),
+    ):
+        assert not found.classes and not any(key.endswith("loss") for key in found.values)
+    assert "model.estimator.loss" not in settings("--model.estimator=other.Class").values
 
 
 class Bowl(lightning.LightningModule):
@@ -167,6 +183,7 @@ def test_the_assess_command_takes_the_flags_of_a_search(refused):
         (lambda: tune("table", settings={"help": 1, "model.nudg": 1}), "Unknown setting"),
         (lambda: tune("table", settings=["--help"]), "--help"),
         (lambda: tune("table", settings=SMALL, search={"model.nudge": (1, 0)}), "low, high"),
+        (lambda: tune("table", settings={"data": DATA[0]}), "is no setting"),
         (lambda: tune(Bowl(0)), "function that builds"),
         (lambda: tune(lambda: torch.nn.Linear(1, 1)), "return a LightningModule"),
         (lambda: tune(lambda rate: Bowl(0)), "Give it a default"),

@@ -159,6 +159,7 @@ def test_a_new_field_of_the_device_changes_no_trial_and_no_stored_text(monkeypat
     new = dataclasses.field(default=0.0, kw_only=True)
     new.name, new._field_type = "wear", dataclasses._FIELD
     monkeypatch.setitem(memristor.Memristor.__dataclass_fields__, "wear", new)
+    monkeypatch.setitem(Memristor.__annotations__, "wear", float)
     monkeypatch.setattr(Memristor, "wear", 0.0, raising=False)
     assert "wear" in dataclasses.asdict(Memristor.preset("tbfe"))
     assert (
