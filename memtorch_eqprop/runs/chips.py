@@ -35,15 +35,13 @@ class Survey(NamedTuple):
         arrays = weight_arrays(task.hardware()).values()
         if chips is not None:
             check_number("--chips", chips, 1, 10_000)
-        if all(
-            crossbar.memristor.ideal and not (ages and crossbar.memristor.drifts)
-            for crossbar in arrays
-        ):
+        drifts = any(crossbar.memristor.drifts for crossbar in arrays)
+        if all(crossbar.memristor.ideal for crossbar in arrays) and not (ages and drifts):
             raise InputError("Ideal devices are all alike. Add --model.memristor, such as pcm.")
         if ages is None:
             age = max(crossbar.reading.age for crossbar in arrays)
             return cls(chips, {f"{age:g}s": age})
-        if not any(crossbar.memristor.drifts for crossbar in arrays):
+        if not drifts:
             raise InputError(
                 "--ages needs a device that drifts. Add --model.memristor pcm, or "
                 "--model.memristor.drift 0.05."
@@ -87,15 +85,13 @@ class Survey(NamedTuple):
             with replacing(folder / "ages.png") as file:
                 against_age(self.ages, scores, metric).savefig(file, format="png", dpi=120)
         where = f"{self.chips} new chip{'s' * (self.chips > 1)}" if self.chips else "its own chip"
-        lines = [
-            f"  after {name:8}{each.mean():.4f}"
-            + (
-                f" +- {each.std(ddof=1):.4f}, from {each.min():.4f} to {each.max():.4f}"
-                if len(each) > 1
-                else ""
-            )
-            for name, each in zip(self.ages, scores.T, strict=True)
-        ]
+        lines = []
+        for name, each in zip(self.ages, scores.T, strict=True):
+            lines.append(f"  after {name:8}{each.mean():.4f}")
+            if len(each) > 1:
+                lines[-1] += (
+                    f" +- {each.std(ddof=1):.4f}, from {each.min():.4f} to {each.max():.4f}"
+                )
         if len(scores) > 1 and (scores == scores[0]).all():
             lines.append(
                 "  The chips score alike. If the device has no spread, noise or stuck devices, "

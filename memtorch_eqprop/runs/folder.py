@@ -73,13 +73,7 @@ class RunFolder:
         self.metrics |= {k: float(f"{float(v):.6g}") for k, v in trainer.callback_metrics.items()}
 
     def finish(
-        self,
-        trainer: Trainer,
-        task: Task,
-        spent: Usage,
-        split: str,
-        draw: bool,
-        paths: Paths,
+        self, trainer: Trainer, task: Task, spent: Usage, split: str, draw: bool, paths: Paths
     ) -> str:
         """Writes the metrics and figures, and returns a summary."""
         self.collect(trainer)
@@ -98,10 +92,7 @@ class RunFolder:
             if key.startswith(f"{split}/") and (key not in stated or stated[key].shown)
         }
         rows |= task.summary_rows(self.metrics, split) | spent.rows() | paths.rows()
-        rows |= {
-            "training": f"{self.checkpoint.seconds:.1f} s",
-            "saved in": str(self.path),
-        }
+        rows |= {"training": f"{self.checkpoint.seconds:.1f} s", "saved in": str(self.path)}
         width = max(map(len, rows)) + 2
         summary = "\n".join(f"{name:{width}}{value}" for name, value in rows.items())
         return f"{task.tables() if tested else ''}\n{summary}"

@@ -57,8 +57,8 @@ def _is_scheme(fields: Mapping[str, Any]) -> bool:
 
 
 if TYPE_CHECKING:
-    Device = DeviceModel | str | Mapping[str, Any]
-    Scheme = Programming | UpdateScheme | str | Mapping[str, Any]
+    Device = DeviceModel | str | Any  # or a mapping of its fields
+    Scheme = Programming | UpdateScheme | str | Any
 else:
     Device = _part(as_memristor, _is_device, DeviceModel)
     Scheme = _part(as_programming, _is_scheme, UpdateScheme, Programming)

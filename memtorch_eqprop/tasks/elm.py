@@ -143,9 +143,6 @@ class SequenceClassifier(Task):
             warn_if_set(SequenceClassifier, "model", reason, half_life=half_life)
         self.register_buffer("seen", torch.tensor(0))
         self.one_epoch, self._unsolved = rule == "ridge", False
-        self._report_idle()
-
-    def _report_idle(self) -> None:
         for choice, values, names in _IDLE_UNDER:
             if (value := self.hparams[choice]) in values:
                 reason = f"when model.{choice} is {value}. Remove it, or change that."
@@ -230,9 +227,8 @@ class SequenceClassifier(Task):
         estimate = estimated_writes(int(self.seen), self.rule.readout.in_features)
         self.writes = {"sent": usage(self).pulses, "estimated": estimate}
         for kind, count in self.writes.items():
-            self.log_dict(
-                {f"energy_{kind}/{name.lower()}": count * joules for name, joules in JOULES.items()}
-            )
+            for name, joules in JOULES.items():
+                self.log(f"energy_{kind}/{name.lower()}", count * joules)
 
     def predict_step(self, block: Sequences) -> Tensor:
         return torch.stack([self(block.frames, block.lengths).argmax(1), block.names])

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from functools import partial
 from itertools import combinations
 from typing import Any, Literal
 
@@ -109,16 +110,12 @@ class EquilibriumCensus(MemoryTask):
         size, self.start_scale = math.prod(shape), start_scale
         check_size(size)
         check_size(size, min(count * math.comb(size, 2), 2**size))
-
-        def build(**devices: Any) -> PiecewiseNetwork:
-            return PiecewiseNetwork(
-                size,
-                **devices,
-                programming=programming,
-                max_weight=max_weight,
-                symmetric=symmetric,
-                solver=as_solver(solver),
-            )
+        options: Any = {
+            "max_weight": max_weight,
+            "symmetric": symmetric,
+            "programming": programming,
+        }
+        build = partial(PiecewiseNetwork, size, solver=as_solver(solver), **options)
 
         def make_rule(network: Any) -> nn.Module:
             return ModifiedEqProp(network, nudge=nudge) if rule == "eqprop" else Lagrangian(network)

@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 from collections.abc import Callable
+from functools import partial
 from typing import Any, ClassVar
 
 import torch
@@ -55,12 +56,7 @@ class GeneratorTask(TwinTask[Reservoir]):
     reported = Task.reported + each([*SPLITS, *(f"dispersion_{p}" for p in DISPERSIONS)], "nrmse")
 
     def assemble(
-        self,
-        inputs: int,
-        memristor: Device,
-        programming: Scheme,
-        reading: Reading,
-        **options: Any,
+        self, inputs: int, memristor: Device, programming: Scheme, reading: Reading, **options: Any
     ) -> None:
         """Builds the reservoir and its rule from `hparams`. `options` go to the reservoir."""
         given = {"rule": "force", "feedback": False, **self.hparams}
@@ -71,23 +67,13 @@ class GeneratorTask(TwinTask[Reservoir]):
         options |= {name: given[name] for name in shared} | {"inputs": inputs}
         full = given["rule"] == "full-force"
         options |= {"init_scale": 0} if full else {}
+        build = partial(Reservoir, given["units"], programming=programming, **options)
+        devices: dict[str, Any] = {"memristor": memristor, "reading": reading}
         written = None
         if not given["in_situ"]:
             with torch.random.fork_rng([]):  # so that both get the same synapses
-                written = Reservoir(
-                    given["units"],
-                    memristor=memristor,
-                    programming=programming,
-                    reading=reading,
-                    **options,
-                )
-        learner = Reservoir(
-            given["units"],
-            memristor=memristor if written is None else "ideal",
-            programming=programming,
-            reading=reading if written is None else None,
-            **options,
-        )
+                written, devices = build(**devices), {"memristor": "ideal"}
+        learner = build(**devices)
         if full:
             teaching = as_teaching(given["teaching"])
             teaching = dataclasses.replace(teaching, drive=teaching.drive / given["amplitude"])

@@ -183,11 +183,8 @@ class MemoryTask(TwinTask[RecurrentNetwork]):
         self.score("test", block.targets, free)
         self.log_mean("test/bound", nearest_recall(block, cues))
         if position == 0:
-            shown = {
-                "Corrupted": cues,
-                "Recalled": self.decode(free.output),
-                "Stored": block.targets,
-            }
+            recalled = self.decode(free.output)
+            shown = {"Corrupted": cues, "Recalled": recalled, "Stored": block.targets}
             self.pictures = {name: rows[:SHOWN] for name, rows in shown.items()}
 
     def recalled(self, targets: Tensor, output: Tensor) -> Tensor:

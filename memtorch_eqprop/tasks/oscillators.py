@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, Literal
 
 from matplotlib.figure import Figure
@@ -80,16 +81,9 @@ class OscillatorMemory(MemoryTask):
         check_number("coupling", coupling, high=1, positive=True)
         self.jitter, self.phase_noise, self.mu, self.coupling = jitter, phase_noise, mu, coupling
         size = math.prod(shape)
-
-        def build(**devices: Any) -> KuramotoNetwork:
-            return KuramotoNetwork(
-                size,
-                **devices,
-                programming=programming,
-                max_weight=2 / size if max_weight is None else max_weight,
-                init_scale=0.64 / math.sqrt(size),
-                solver=as_solver(solver),
-            )
+        options: Any = {"init_scale": 0.64 / math.sqrt(size), "programming": programming}
+        options["max_weight"] = 2 / size if max_weight is None else max_weight
+        build = partial(KuramotoNetwork, size, solver=as_solver(solver), **options)
 
         def make_rule(network: Any) -> nn.Module:
             if rule == "eqprop":

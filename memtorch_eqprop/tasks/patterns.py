@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, Literal
 
 from torch import Tensor, nn
@@ -11,7 +12,6 @@ from memtorch_eqprop.crossbar.reading.settings import EXACT, Reading, as_reading
 from memtorch_eqprop.data.patterns import Trials
 from memtorch_eqprop.learning import EqProp, RecurrentBackprop, hebbian, pseudo_inverse, storkey
 from memtorch_eqprop.networks import GradientNetwork, RateNetwork, Solver
-from memtorch_eqprop.networks.recurrent import RecurrentNetwork
 from memtorch_eqprop.networks.solver import as_solver
 from memtorch_eqprop.tasks.annotations import Device, Scheme
 from memtorch_eqprop.tasks.memory import MemoryTask, Prescribed, nearest_recall
@@ -75,16 +75,9 @@ class PatternMemory(MemoryTask):
         if max_weight is None:
             max_weight = (gain * count if rule in FORMULAS else 12 * math.sqrt(count)) / size
 
-        def build(**devices: Any) -> RecurrentNetwork:
-            return (GradientNetwork if rule == "eqprop" else RateNetwork)(
-                size,
-                **devices,
-                programming=programming,
-                max_weight=max_weight,
-                init_scale=init_scale,
-                band=band,
-                solver=as_solver(solver),
-            )
+        kind = GradientNetwork if rule == "eqprop" else RateNetwork
+        options: Any = {"max_weight": max_weight, "init_scale": init_scale, "band": band}
+        build = partial(kind, size, programming=programming, solver=as_solver(solver), **options)
 
         def make_rule(network: Any) -> nn.Module:
             if rule == "eqprop":

@@ -221,12 +221,9 @@ class Task(LightningModule):
             if not isinstance(scheduler, ReduceLROnPlateau):
                 scheduler.step()
                 continue
-            monitor, logged = (
-                getattr(scheduler, "monitor", config.monitor),
-                self.trainer.callback_metrics,
-            )
-            check_choice("lr_scheduler.monitor", monitor, logged)
-            scheduler.step(logged[str(monitor)])
+            monitor = getattr(scheduler, "monitor", config.monitor)
+            check_choice("lr_scheduler.monitor", monitor, self.trainer.callback_metrics)
+            scheduler.step(self.trainer.callback_metrics[str(monitor)])
 
     def on_train_start(self) -> None:
         """Sets the learning rates for the epoch that training starts or resumes in."""
@@ -256,15 +253,12 @@ class Task(LightningModule):
         Returns:
             The `output`, `steps` and `residual` of each sample's free (not nudged) relaxation.
         """
-        optimizer, shared, own = (
-            self.trainer.optimizers[0],
-            self.trainer.world_size > 1,
-            slice(None),
-        )
+        optimizer, shared = self.trainer.optimizers[0], self.trainer.world_size > 1
         if isinstance(optimizer, StepCounter):
             raise InputError(
                 f"{type(self).__name__} has no optimizer. Define configure_optimizers."
             )
+        own = slice(None)
         if shared and not whole:
             input, target, own = _joined(input, target)
         size = batch_size or len(input)
@@ -312,16 +306,8 @@ class Task(LightningModule):
         With `shown`, the mean also appears in the progress bar.
         """
         mean = values.to(precision.widest_float(self.device)).mean()
-        shared = self.trainer.world_size > 1
-        self.log(
-            name,
-            mean,
-            prog_bar=shown,
-            on_step=False,
-            on_epoch=True,
-            sync_dist=shared,
-            batch_size=len(values),
-        )
+        options: Any = {"batch_size": len(values), "sync_dist": self.trainer.world_size > 1}
+        self.log(name, mean, prog_bar=shown, on_step=False, on_epoch=True, **options)
 
     def curves(self, metric: str) -> dict[str, dict[int, float]]:
         """Returns a metric's values by epoch, under "Training" and "Validation" where logged."""

@@ -52,9 +52,8 @@ class TwinTask(Task, Generic[Network]):
     def report_idle(self, owner: type, *unused_by_rule: str) -> None:
         """Warns of the arguments of the class `owner` that were set and cannot act."""
         given = self.hparams
-        for name in unused_by_rule:
-            reason = f"when model.rule is {given['rule']}. Remove it, or change that."
-            warn_if_set(owner, "model", reason, **{name: given[name]})
+        reason = f"when model.rule is {given['rule']}. Remove it, or change that."
+        warn_if_set(owner, "model", reason, **{name: given[name] for name in unused_by_rule})
         if not given["in_situ"]:
             reason = "on weights learned in float, which are scaled to fill the devices' range. "
             reason += "Remove it, or set model.in_situ."

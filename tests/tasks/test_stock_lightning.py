@@ -15,9 +15,10 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from tensorboard.plugins.hparams import metadata
 from torch.utils.data import DataLoader, TensorDataset
 
-from memtorch_eqprop import Memristor, Programming
+from memtorch_eqprop import Memristor, Programming, Reading
 from memtorch_eqprop.crossbar import TikiTaka
 from memtorch_eqprop.devices.sources import as_memristor
+from memtorch_eqprop.networks import Solver
 from memtorch_eqprop.runs.catalogue import TASKS
 from memtorch_eqprop.runs.kinds import KINDS
 from memtorch_eqprop.runs.parser import as_text
@@ -25,7 +26,7 @@ from memtorch_eqprop.runs.parts import Parts
 from memtorch_eqprop.runs.recipes import recipes
 from memtorch_eqprop.runs.settings import gather
 from memtorch_eqprop.runs.trainer import run
-from memtorch_eqprop.tasks import EqPropClassifier
+from memtorch_eqprop.tasks import EqPropClassifier, PatternMemory
 
 pytestmark = pytest.mark.filterwarnings("ignore:LightningCLI's args parameter")
 EXAMPLES = Path(__file__).parents[2] / "examples"
@@ -203,3 +204,24 @@ def test_our_command_line_fills_the_hparams_tab_with_the_tasks_own_score():
         [folder.metrics["test/miss"]], rel=1e-5
     )
     assert yaml.safe_load((folder.path / "hparams.yaml").read_text())["hidden"] == 4
+
+
+def test_a_users_own_argument_of_a_record_has_a_flag_for_each_field():
+    class Mine(lightning.LightningModule):
+        def __init__(self, a: Memristor, b: Programming, c: Reading, d: Solver):
+            super().__init__()
+
+    parser = LightningArgumentParser()
+    parser.add_class_arguments(Mine, "model")
+    help_page = parser.format_help()
+    assert all(
+        f"--model.{flag} " in help_page for flag in ("a.spread", "b.pair", "c.age", "d.steps")
+    )
+
+
+def test_a_field_changes_the_tasks_own_default_solver():
+    Path("model.yaml").write_text("model: {solver: {steps: 7}}")
+    usual = PatternMemory().network.solver
+    for flag in ("--config=model.yaml", "--model.solver.steps=7"):
+        solver = stock(flag, task=PatternMemory).network.solver
+        assert solver == dataclasses.replace(usual, steps=7)
