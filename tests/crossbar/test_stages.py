@@ -119,7 +119,7 @@ def test_a_stage_slows_only_reads(stage):
     assert list(paths.reasons.values()) == ["reading"] * stage.defines("outputs")
 
 
-@pytest.mark.parametrize("stage", [Leak(), Saturate()], ids=repr)
+@pytest.mark.parametrize("stage", [Leak(1e-6), Saturate()], ids=repr)
 def test_eqprop_trains_through_a_stage_and_still_programs_natively(stage):
     def trained(reading):
         torch.manual_seed(0)

@@ -44,7 +44,7 @@ class Reading(CheckedFields):
     voltage: float | None = setting(None, number(positive=True))
     duration: float = setting(1e-7, number(positive=True, unit="seconds"))
     compensate_drift: bool = False
-    stages: Any = ()
+    stages: tuple[Any, ...] | Any = ()
 
     def __post_init__(self) -> None:
         super().__post_init__()
