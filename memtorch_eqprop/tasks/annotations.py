@@ -53,6 +53,8 @@ def _is_device(fields: Mapping[str, Any]) -> bool:
 
 
 def _is_scheme(fields: Mapping[str, Any]) -> bool:
+    if fields.keys() == vars(Programming()).keys():  # as the parser gives a task's default
+        return True
     return "policy" in fields and isinstance(as_programming(fields["policy"]), UpdateScheme)
 
 
