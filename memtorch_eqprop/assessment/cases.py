@@ -5,15 +5,16 @@ from typing import Any, NamedTuple
 
 from memtorch_eqprop.assessment.flaws import spreads_of, without_flaws
 from memtorch_eqprop.assessment.study import Case
-from memtorch_eqprop.crossbar import Programming, Reading
+from memtorch_eqprop.crossbar import Reading
 from memtorch_eqprop.crossbar.programming.base import NAMED
-from memtorch_eqprop.crossbar.programming.factory import scheme_path
+from memtorch_eqprop.crossbar.programming.factory import as_programming, scheme_path
 from memtorch_eqprop.devices import DeviceModel
 from memtorch_eqprop.devices.presets import CATALOGUE
 from memtorch_eqprop.sweeps.trial import Trial
 
 _SCHEMES = {
-    name: kind() if scheme_path(name) else kind(Programming(name)) for name, kind in NAMED.items()
+    name: kind() if scheme_path(name) else kind(as_programming(name))
+    for name, kind in NAMED.items()
 }
 # The schemes that are compared are those that state the digital help which they need.
 HELP = {name: scheme.digital_help for name, scheme in _SCHEMES.items() if scheme.digital_help}

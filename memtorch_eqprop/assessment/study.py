@@ -147,11 +147,13 @@ class Study(NamedTuple):
         with suppress(InputError):
             kept = yaml.safe_load(self.output.read(case.config_name)) or config
             if kept != config:
-                meant = prepare(case.spec.written_as(kept, case.config).settings).resolved
+                meant = prepare(
+                    case.spec.another(configs={str(case.config): kept}).settings
+                ).resolved
                 config = kept if meant == config else config
         case.text = yaml.safe_dump(config, sort_keys=False)
         self.output.write(case.config_name, case.text)
-        return case.spec.written_as(config, case.config)
+        return case.spec.another(configs={str(case.config): config})
 
     def _tune(self, case: Case, problem: Problem) -> Point:
         errors: list[str] = []

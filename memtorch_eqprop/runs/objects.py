@@ -56,7 +56,7 @@ class _Fingerprint(cloudpickle.Pickler):
             return tuple, ((value.co_code, value.co_consts, value.co_names, value.co_varnames),)
         if type(value) is torch.Tensor and value.layout is torch.strided:
             content = value.detach().cpu().flatten().contiguous().view(torch.uint8).numpy()
-            return tuple, ((value.dtype, value.shape, hashlib.sha256(content).digest()),)
+            return tuple, ((value.dtype, value.shape, hashlib.sha256(content.data).digest()),)
         if isinstance(value, ModuleType | type | FunctionType):
             self.modules.add(value.__name__ if isinstance(value, ModuleType) else value.__module__)
         reduced = super().reducer_override(value)

@@ -14,7 +14,7 @@ from importlib.util import resolve_name
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
-_INSTALLED = (
+_INSTALLED: tuple[str | Path, ...] = (
     *(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")),
     *(*site.getsitepackages(), site.getusersitepackages(), Path(__file__).parents[1]),
 )
@@ -59,7 +59,7 @@ class Source(NamedTuple):
 
 def _stamps(path: Path) -> dict[Path, tuple[int, ...]]:
     """Returns the times, size and inode of a file, or of each one in a folder."""
-    stamps = {}
+    stamps: dict[Path, tuple[int, ...]] = {}
     for file in _files(path):
         with suppress(OSError):
             stat = file.stat()

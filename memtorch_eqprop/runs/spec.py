@@ -58,9 +58,9 @@ class Spec:
                 settings.flags.append(word)
         return self._frozen(settings, self._seen)
 
-    def written_as(self, config: dict[str, Any], file: Path) -> Self:
-        """Returns the run of a complete config, on the data and code that this one began with."""
-        settings = gather("fit", [], objects=self.settings.objects, configs={str(file): config})
+    def another(self, arguments: Sequence[str] = (), **more: Any) -> Self:
+        """Like `of`, but with the data and code as this run found them."""
+        settings = gather("fit", list(arguments), objects=self.settings.objects, **more)
         return self._frozen(replace(settings, draw=False), self._seen)
 
     def verify(self) -> None:

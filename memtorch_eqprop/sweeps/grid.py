@@ -173,10 +173,11 @@ class Sweep:
         draw: bool = False,
     ) -> None:
         self.points = list(product(*(map(str, values) for values in over.values())))
-        self.entries = []
+        self.entries: list[Entry] = []
         for point in self.points:
             flags = [f"--{key}={value}" for key, value in zip(over, point, strict=True)]
-            trial = Trial.of([*arguments, *flags])
+            describe = self.entries[0].trial.another if self.entries else Trial.of
+            trial = describe([*arguments, *flags])
             self.entries += [
                 Entry(point, seed, trial.changed({"seed_everything": seed}, draw and seed == 0))
                 for seed in range(seeds)

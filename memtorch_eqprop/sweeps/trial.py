@@ -98,7 +98,7 @@ def execute(trial: Trial, opened: Opened | None = None) -> Ending:
         if opened:
             opened.known = [source.path for source in trial.sources]
         result, files = _train(trial)
-        return result._replace(read=opened and dict(opened.digests)), files
+        return result._replace(read=dict(opened.digests) if opened else None), files
     except Stopped as stop:
         return Death(Cause.KILLED, f"it got {signal.Signals(stop.number).name}")
     except Exception as error:

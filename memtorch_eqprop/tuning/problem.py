@@ -137,7 +137,7 @@ class Problem:
 
     @property
     def metric(self) -> str | None:
-        return self.judged and f"val/{self.judged.name}"
+        return f"val/{self.judged.name}" if self.judged else None
 
     def _check(self, key: str, typed: list[str], searched: Container[str]) -> None:
         setting = setting_of(key)
