@@ -9,7 +9,6 @@ from torch import nn
 from memtorch_eqprop._classes import is_built_in
 from memtorch_eqprop._errors import NoEffectWarning, warn
 from memtorch_eqprop._settings import Checked, checks
-from memtorch_eqprop._settings import anything as anything
 from memtorch_eqprop.crossbar.array import SETTINGS
 from memtorch_eqprop.ops.torch_internals import own_children, own_parameters
 

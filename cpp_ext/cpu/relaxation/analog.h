@@ -1,5 +1,5 @@
 // Relaxation of a layered Hopfield network whose reads have noise, converters or a meter.
-// It is ops/reference/hopfield.py on the matrices of crossbar/reading/analog.py.
+// It is ops/reference/hopfield.py on the matrices of crossbar/reading/matrix.py.
 #pragma once
 
 #include <span>

@@ -1,4 +1,4 @@
-// The converters and the noise of a read. crossbar/reading/analog.py defines them.
+// The converters and the noise of a read. crossbar/reading/matrix.py defines them.
 #pragma once
 
 #include "common/random.h"
