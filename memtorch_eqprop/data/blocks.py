@@ -4,6 +4,7 @@ Lightning's overhead for a step exceeds the work of one minibatch, so each step 
 """
 
 from collections.abc import Callable, Iterator
+from functools import lru_cache
 from typing import Any
 
 import torch
@@ -12,7 +13,7 @@ from torch import Tensor
 
 from memtorch_eqprop._errors import InputError
 from memtorch_eqprop.ops.precision import moved
-from memtorch_eqprop.ops.random import new_seed
+from memtorch_eqprop.ops.random import generator, new_seed
 
 
 class Blocks:
@@ -29,6 +30,11 @@ class Blocks:
 
     def __iter__(self) -> Iterator[Any]:
         return map(self.make, range(self.length))
+
+
+def in_parts(count: int, size: int, make: Callable[[slice, int], Any]) -> Blocks:
+    """Returns a loader of `count` examples, `size` at a time, from `make(slice, position)`."""
+    return Blocks(-(-count // size), lambda n: make(slice(n * size, min((n + 1) * size, count)), n))
 
 
 class BlockData(LightningDataModule):
@@ -52,6 +58,25 @@ class BlockData(LightningDataModule):
             return make(*divmod(self.trainer.global_step, per_epoch))
 
         return Blocks(per_epoch, block, lambda: make(0, 0))
+
+    def shuffled(
+        self, count: int, size: int, make: Callable[[Tensor, int, int], Any], passes: int = 1
+    ) -> Blocks:
+        """Returns a training loader of `count` examples, in a new order for each pass of an epoch.
+
+        Its blocks come from `make(the indices of up to size examples, epoch, position in epoch)`.
+        """
+
+        @lru_cache(maxsize=1)
+        def indices(seed: int, epoch: int) -> tuple[Tensor, ...]:
+            random = generator(seed, epoch)
+            orders = [torch.randperm(count, generator=random) for _ in range(passes)]
+            return torch.cat(orders).split(size)
+
+        def block(epoch: int, position: int) -> Any:
+            return make(indices(self.seed, epoch)[position], epoch, position)
+
+        return self.by_step(-(-passes * count // size), block)
 
     def expect_validation(self, examples: int, stage: str) -> None:
         if examples == 0 and stage == "validate":

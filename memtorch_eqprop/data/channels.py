@@ -15,9 +15,8 @@ from memtorch_eqprop.data.roles import match_columns
 from memtorch_eqprop.data.timeline import CALENDAR, DATES, check_steps, find_clocks
 from memtorch_eqprop.formats.tables.cells import read_sheets
 from memtorch_eqprop.formats.tables.names import column_key, listed
-from memtorch_eqprop.formats.tables.numeric import read_numbers
-from memtorch_eqprop.formats.tables.records import Records, read_records
-from memtorch_eqprop.formats.tables.sheets import Row, after_gaps
+from memtorch_eqprop.formats.tables.records import Records, read_numbers, read_records
+from memtorch_eqprop.formats.tables.sheets import after_gaps
 from memtorch_eqprop.formats.tables.values import parse_numbers
 
 FEWEST = 4  # steps
@@ -90,9 +89,7 @@ class ChannelData(OneBlockData):
                 raise
             with suppress(InputError):
                 table = read_numbers(path)
-                if not any(
-                    parse_numbers(c)[1] and not are_dates(c) for c in table.columns.values()
-                ):
+                if all(not parse_numbers(c)[1] or are_dates(c) for c in table.columns.values()):
                     return table
             raise
         cells = (cell for column in table.columns.values() for cell in column)
@@ -189,20 +186,19 @@ class ChannelData(OneBlockData):
                 f"The order of '{next(iter(clocks))}' in {table.path} cannot be checked, so each "
                 "row is taken as one step. Write dates like 2024-03-31 to have it checked."
             )
-        if not (places := after_gaps([Row(line, []) for line in table.lines])):
+        if not (places := after_gaps(table.lines)):
             return
         gaps = [table.lines[place - 1] + 1 for place in places]
-        if len(table.columns) == 1:  # where an empty line is how a missing value is saved
-            comments = {
-                row.line for sheet in read_sheets(table.path, "point") for row in sheet.rows
-            }
-            if empty := [line for line in gaps if line not in comments]:
-                raise InputError(
-                    f"{table.path}, line {empty[0]} has no value, and closing the gap would shift "
-                    "all later steps. Fill it in, or remove the line."
-                )
-        else:
+        if len(table.columns) > 1:
             warn(f"{table.path}: these lines have no values, and count as no step: {listed(gaps)}.")
+            return
+        # In a single column, an empty line is how a missing value is saved.
+        comments = {row.line for sheet in read_sheets(table.path, "point") for row in sheet.rows}
+        if empty := [line for line in gaps if line not in comments]:
+            raise InputError(
+                f"{table.path}, line {empty[0]} has no value, and closing the gap would shift "
+                "all later steps. Fill it in, or remove the line."
+            )
 
     def state_dict(self) -> dict[str, Any]:
         return dict(self.layout)
@@ -216,10 +212,7 @@ class ChannelData(OneBlockData):
 def _channel(table: Records, name: str) -> np.ndarray:
     values = parse_numbers(table.columns[name])[0]
     if np.isnan(values).any():
-        place = int(np.isnan(values).argmax())
-        raise InputError(
-            f"{table.path}, line {table.lines[place]}: '{table.columns[name][place][:30]}' in "
-            f"column '{name}' is not a finite number, and a series can have no gaps. Fill it in, "
-            "or name the column in --data.ignore."
-        )
+        problem = "is not a finite number, and a series can have no gaps"
+        remedy = "Fill it in, or name the column in --data.ignore"
+        raise table.refusal(name, int(np.isnan(values).argmax()), f"{problem}. {remedy}")
     return values

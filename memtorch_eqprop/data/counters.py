@@ -75,7 +75,7 @@ def is_timestamp(name: str, values: np.ndarray) -> bool:
     hinted, whole = may_name_time(name), not (values % 1).any()
     if not hinted and (distinct < FEWEST or names_quantity(name)):
         return False
-    if whole and are_compact_dates(values):
+    if are_compact_dates(values):
         return True
     if low >= 32_874 and high <= 55_000:  # Excel's days from 1990 to 2050
         return hinted or (is_sorted(values) and np.median(np.abs(np.diff(values))) <= 1)
@@ -85,7 +85,9 @@ def is_timestamp(name: str, values: np.ndarray) -> bool:
 
 
 def are_compact_dates(values: np.ndarray) -> bool:
-    """Returns whether whole numbers spell dates, like 20240331 or 20240331120000."""
+    """Returns whether the numbers all spell dates, like 20240331 or 20240331120000."""
+    if not np.isfinite(values).all() or (values % 1).any():
+        return False
     days = values // 1_000_000 if values.min() > 1e13 else values
     year, month, day = days // 10_000, days // 100 % 100, days % 100
     ranges = (year, 1900, 2100), (month, 1, 12), (day, 1, 31)

@@ -3,7 +3,6 @@
 import math
 import sys
 from collections.abc import Iterable, Sequence
-from functools import lru_cache
 from pathlib import Path
 from typing import Any, ClassVar, NamedTuple
 
@@ -13,7 +12,7 @@ from lightning.pytorch.utilities import rank_zero_only
 from torch import Tensor
 
 from memtorch_eqprop._errors import InputError, check_number
-from memtorch_eqprop.data.blocks import BlockData, Blocks
+from memtorch_eqprop.data.blocks import BlockData, Blocks, in_parts
 from memtorch_eqprop.data.splitting import divide, keys_of
 from memtorch_eqprop.ops.random import generator
 
@@ -156,20 +155,12 @@ class ExampleData(BlockData):
 
     def train_dataloader(self) -> Blocks:
         places = torch.from_numpy(self._splits["train"])
-        passes = -(-EPOCH // len(places))
         size = max(BLOCK // self.batch_size, 1) * self.batch_size
 
-        @lru_cache(maxsize=1)
-        def shuffled(seed: int, epoch: int) -> Tensor:
-            random = generator(seed, epoch)
-            return torch.cat([torch.randperm(len(places), generator=random) for _ in range(passes)])
+        def block(index: Tensor, epoch: int, position: int) -> Examples:
+            return self.varied(self._block(places[index]), generator(self.seed, epoch, position))
 
-        def block(epoch: int, position: int) -> Examples:
-            order = shuffled(self.seed, epoch)
-            block = self._block(places[order[position * size : (position + 1) * size]])
-            return self.varied(block, generator(self.seed, epoch, position))
-
-        return self.by_step(-(-passes * len(places) // size), block)
+        return self.shuffled(len(places), size, block, passes=-(-EPOCH // len(places)))
 
     def val_dataloader(self) -> Blocks:
         return self._in_order(self._splits["val"])
@@ -181,10 +172,8 @@ class ExampleData(BlockData):
         return self._in_order(np.arange(len(self._inputs)))
 
     def _in_order(self, places: np.ndarray) -> Blocks:
-        return Blocks(
-            -(-len(places) // BLOCK),
-            lambda n: self._block(torch.from_numpy(places[n * BLOCK : (n + 1) * BLOCK])),
-        )
+        index = torch.from_numpy(places)
+        return in_parts(len(index), BLOCK, lambda part, _: self._block(index[part]))
 
     def _block(self, places: Tensor) -> Examples:
         return Examples(self._inputs[places], self._targets[places], self.batch_size)

@@ -107,14 +107,10 @@ class FolderData(ExampleData):
         for picture in pictures:
             if picture.label is None or (divided and picture.split is None):
                 within = " within train or test" if divided or picture.split else ""
+                reserved = f" A class cannot be called {picture.path.parent.name}."
                 raise InputError(
                     f"{picture.path} is in no class's folder{within}. Move it into one, or use "
-                    "predict for images without a class."
-                    + (
-                        f" A class cannot be called {picture.path.parent.name}."
-                        if picture.split
-                        else ""
-                    )
+                    f"predict for images without a class.{reserved if picture.split else ''}"
                 )
         counts = Counter(str(picture.label) for picture in pictures)
         if self.encoding:

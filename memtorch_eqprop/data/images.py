@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from memtorch_eqprop._errors import InputError, check_choice, check_number
-from memtorch_eqprop.data.blocks import BlockData, Blocks
+from memtorch_eqprop.data.blocks import BlockData, Blocks, in_parts
 from memtorch_eqprop.data.idle import warn_idle
 from memtorch_eqprop.data.locations import data_root
 from memtorch_eqprop.data.mnist import FOLDERS, SIDE, Images, load_mnist, load_mnist_5k
@@ -97,16 +97,14 @@ class ImageData(BlockData):
         padded = torch.nn.functional.pad(train.pixels, [self.shift] * 4)
         windows = padded.unfold(1, SIDE, 1).unfold(2, SIDE, 1)
 
-        def block(epoch: int, position: int) -> ImageBlock:
-            order = torch.randperm(len(padded), generator=generator(self.seed, epoch))
-            index = order[position * size : (position + 1) * size]
+        def block(index: Tensor, epoch: int, position: int) -> ImageBlock:
             if self.shift == 0:
                 return self._block(Images(padded.index_select(0, index), train.labels[index]))
             random = generator(self.seed, epoch, position)
             down, right = torch.randint(2 * self.shift + 1, (2, len(index)), generator=random)
             return self._block(Images(windows[index, down, right], train.labels[index]))
 
-        return self.by_step(-(-len(padded) // size), block)
+        return self.shuffled(len(padded), size, block)
 
     def val_dataloader(self) -> Blocks:
         return self._in_order(self.splits["val"])
@@ -118,12 +116,8 @@ class ImageData(BlockData):
         return self.test_dataloader()
 
     def _in_order(self, images: Images) -> Blocks:
-        return Blocks(
-            -(-len(images.labels) // BLOCK),
-            lambda i: self._block(images.take(slice(i * BLOCK, (i + 1) * BLOCK))),
-        )
+        return in_parts(len(images.labels), BLOCK, lambda part, _: self._block(images.take(part)))
 
     def _block(self, images: Images) -> ImageBlock:
-        return ImageBlock(
-            images.pixels.flatten(1).float().div_(255), images.labels, self.batch_size
-        )
+        pixels = images.pixels.flatten(1).float().div_(255)
+        return ImageBlock(pixels, images.labels, self.batch_size)

@@ -3,12 +3,11 @@
 import math
 import re
 import unicodedata
-from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections import Counter
+from collections.abc import Iterable, Sequence
 
-from memtorch_eqprop.formats.tables.names import listed, name_key
-from memtorch_eqprop.formats.tables.sheets import number
-from memtorch_eqprop.formats.tables.values import blank_missing, is_missing
+from memtorch_eqprop.formats.tables.names import grouped, listed, name_key
+from memtorch_eqprop.formats.tables.values import blank_missing, is_missing, number
 
 
 def read_labels(
@@ -21,7 +20,7 @@ def read_labels(
     """
     counts = Counter(cells)
     meanings = _own_meanings(counts) if known is None else _known_meanings(counts, known)
-    spellings = _grouped(sorted(cell for cell in counts if meanings[cell]), meanings.__getitem__)
+    spellings = grouped(sorted(cell for cell in counts if meanings[cell]), meanings.__getitem__)
     respelled = [
         f"{' and '.join(map(repr, own))} as '{label}'"
         for label, own in spellings.items()
@@ -29,7 +28,7 @@ def read_labels(
     ]
     notes = [f"Read as one name in '{name}': {listed(respelled)}."] if respelled else []
     if known is None:
-        groups = _grouped(spellings, _value).values()
+        groups = grouped(spellings, _value).values()
         if alike := [label for group in groups if len(group) > 1 for label in group]:
             notes.append(
                 f"These names in '{name}' differ only in case or in how a number is written, and "
@@ -56,7 +55,7 @@ def _own_meanings(counts: Counter[str]) -> dict[str, str]:
 
 def _known_meanings(cells: Iterable[str], known: Sequence[str]) -> dict[str, str]:
     """Returns each cell's label: the one known label that is most like it, or else its own."""
-    exact, likenesses = set(known), [(key, _grouped(known, key)) for key in (_look, _value)]
+    exact, likenesses = set(known), [(key, grouped(known, key)) for key in (_look, _value)]
 
     def meaning(label: str) -> str:
         if label in exact:
@@ -94,10 +93,3 @@ def _value(label: str) -> str:
     if label.endswith("%") and (share := number(label)) is not None:
         label = repr(share)
     return name_key(re.sub(r"^\+?0*(?=\d+([.,]\d+)?$)", "", label))
-
-
-def _grouped(labels: Iterable[str], key: Callable[[str], str]) -> dict[str, list[str]]:
-    groups = defaultdict(list)
-    for label in labels:
-        groups[key(label)].append(label)
-    return groups

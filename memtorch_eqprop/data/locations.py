@@ -9,9 +9,8 @@ VARIABLE = "MEMTORCH_EQPROP_DATA"
 
 
 def cache_folder() -> Path:
-    return (
-        local_path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "memtorch_eqprop"
-    )
+    cache = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
+    return local_path(cache) / "memtorch_eqprop"
 
 
 def data_root(root: str | os.PathLike[str] | None = None) -> Path:

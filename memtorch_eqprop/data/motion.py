@@ -34,8 +34,7 @@ class Movement:
         self._mean, self._moves = values.mean(0), moving(poses) if moves is None else moves
         self._deviation = values.std(0)[self._moves].clip(STILL)
         self.scores = torch.from_numpy((values - self._mean)[:, self._moves] / self._deviation)
-        kinds = [channel[0] for name in poses for channel in skeleton.bones[name].channels]
-        self._is_angle = (np.array(kinds) == "r")[self._moves]
+        self._is_angle = np.concatenate([skeleton.bones[n].is_angle for n in poses])[self._moves]
 
     def poses_from(self, scores: Tensor) -> Poses:
         values = np.tile(self._mean, (len(scores), 1))
@@ -99,10 +98,8 @@ class MotionData(OneBlockData):
 
     def _read(self, path: Path) -> tuple[Skeleton, Poses]:
         skeleton = read_skeleton(Path(self.skeleton or _skeleton_beside(path)).expanduser())
-        poses = {
-            name: values[: self.frames] for name, values in read_motion(path, skeleton).items()
-        }
-        poses = without_jumps(poses, skeleton)
+        whole = read_motion(path, skeleton)
+        poses = without_jumps({name: whole[name][: self.frames] for name in whole}, skeleton)
         if not moving(poses).any():
             raise InputError(f"Nothing moves in {path}. Use another file, or raise --data.frames.")
         return skeleton, poses

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from memtorch_eqprop._errors import check_choice, check_number
-from memtorch_eqprop.data.blocks import BlockData, Blocks
+from memtorch_eqprop.data.blocks import BlockData, Blocks, in_parts
 from memtorch_eqprop.formats.patterns import read_patterns
 from memtorch_eqprop.ops.random import fork, generator
 
@@ -36,9 +36,8 @@ class Trials(NamedTuple):
     def cues(self, flips: float | None = None) -> Tensor:
         """Returns the targets with each pixel flipped with probability `flips`, or the block's."""
         draw = torch.rand(self.targets.shape, generator=generator(self.key, 0)).to(self.targets)
-        return torch.where(
-            draw < (self.flips if flips is None else flips), -self.targets, self.targets
-        )
+        flipped = draw < (self.flips if flips is None else flips)
+        return torch.where(flipped, -self.targets, self.targets)
 
     def noise(self) -> Tensor:
         """Returns a unit normal number for each pixel."""
@@ -92,9 +91,8 @@ class PatternData(BlockData):
         name, count = _BUILT_IN[self.dataset]
         if name is None:  # the same for every seed
             return 2.0 * torch.randint(2, (16, 8, 8), generator=generator(0))[:count] - 1
-        return read_patterns(Path(__file__).parent / "builtin" / f"{name}.txt", self.given_shape)[
-            :count
-        ]
+        path = Path(__file__).parent / "builtin" / f"{name}.txt"
+        return read_patterns(path, self.given_shape)[:count]
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -121,12 +119,12 @@ class PatternData(BlockData):
         return self._blocks(1, self.flips if self.path is None else 0, _TEST)
 
     def _blocks(self, repeats: int, flips: float, *stream: int) -> Blocks:
-        patterns, total = self.patterns.flatten(1), repeats * self.count
+        patterns = self.patterns.flatten(1)
         size = max(BLOCK // (patterns.shape[1] * self.batch_size), 1) * self.batch_size
 
-        def block(position: int) -> Trials:
-            index = torch.arange(position * size, min((position + 1) * size, total)) % self.count
+        def block(part: slice, position: int) -> Trials:
+            index = torch.arange(part.start, part.stop) % self.count
             key = fork(self.seed, *stream, position)
             return Trials(patterns, patterns[index], flips, key, self.batch_size)
 
-        return Blocks(-(-total // size), block)
+        return in_parts(repeats * self.count, size, block)

@@ -72,11 +72,8 @@ def find_roles(
             f"{table.path} has a single column. Save the features and the target as columns, "
             "with commas, semicolons or tabs between them."
         )
-    target = (
-        table.require(target, "data.target")
-        if target
-        else _target(table, {*features, *ignore, *kept})
-    )
+    taken = {*features, *ignore, *kept}
+    target = table.require(target, "data.target") if target else _target(table, taken)
     if target in features + ignore:
         raise InputError(f"'{target}' is the target. Take it out of data.features and data.ignore.")
     regression = kind == "numbers" or (
@@ -125,24 +122,19 @@ def _target(table: Records, taken: set[str]) -> str:
             "with --data.target, and write that name as '\"null\"'."
         )
     named = [name for name in free if _TARGET.fullmatch(name)]
-    if len(named) > 1 and free[-1] not in named:
+    if len(named) == 1:
+        return named[0]
+    last, cells = free[-1], table.columns[free[-1]]
+    if named and last not in named:
         raise InputError(f"{table.path} has both {' and '.join(named)}. Choose with --data.target.")
-    if len(named) != 1 and _ID.fullmatch(free[-1]) and not re.match("(?i)class|label", free[-1]):
+    is_id = _ID.fullmatch(last) and not re.match("(?i)class|label", last)
+    if is_id or names_stamp(last) or (len(set(cells)) > FEW_CLASSES and are_dates(cells)):
+        fault = "looks like an ID" if is_id else "holds dates or times"
         raise InputError(
-            f"The last column of {table.path}, '{free[-1]}', looks like an ID. Name the column "
-            "to predict with --data.target."
+            f"The last column of {table.path}, '{last}', {fault}. Name the column to predict with "
+            "--data.target."
         )
-    if len(named) != 1 and _tells_time(table, free[-1]):
-        raise InputError(
-            f"The last column of {table.path}, '{free[-1]}', holds dates or times. Name the column "
-            "to predict with --data.target."
-        )
-    return named[0] if len(named) == 1 else free[-1]
-
-
-def _tells_time(table: Records, name: str) -> bool:
-    cells = table.columns[name]
-    return names_stamp(name) or (len(set(cells)) > FEW_CLASSES and are_dates(cells))
+    return last
 
 
 def _is_quantity(table: Records, target: str) -> bool:

@@ -1,13 +1,13 @@
 """Labelled sequences of frames, for the extreme learning machine."""
 
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import ClassVar, Literal, NamedTuple
 
 import torch
 from torch import Tensor
 
 from memtorch_eqprop._errors import InputError, check_number
-from memtorch_eqprop.data.blocks import BlockData, Blocks
+from memtorch_eqprop.data.blocks import BlockData, Blocks, in_parts
 from memtorch_eqprop.data.images import ImageData
 from memtorch_eqprop.ops.random import generator
 
@@ -66,19 +66,14 @@ class SequenceData(BlockData):
         train = self.splits["train"]
         count = len(train.labels)
 
-        @lru_cache(maxsize=1)
-        def shuffled(seed: int, epoch: int) -> Tensor:
-            return torch.randperm(count, generator=generator(seed, epoch))
-
-        def block(epoch: int, position: int) -> Sequences:
-            order = shuffled(self.seed, epoch)
-            end = (position + 1) * BLOCK
-            if self.examples is not None and self.examples <= epoch * count + min(end, count):
+        def block(index: Tensor, epoch: int, position: int) -> Sequences:
+            shown = epoch * count + position * BLOCK
+            if self.examples is not None and self.examples <= shown + len(index):
                 assert self.trainer is not None
-                end, self.trainer.should_stop = max(self.examples - epoch * count, 0), True
-            return self._presented(train.take(order[position * BLOCK : end]), 0, epoch, position)
+                index, self.trainer.should_stop = index[: max(self.examples - shown, 0)], True
+            return self._presented(train.take(index), 0, epoch, position)
 
-        return self.by_step(-(-count // BLOCK), block)
+        return self.shuffled(count, BLOCK, block)
 
     def val_dataloader(self) -> Blocks:
         return self._in_order("val")
@@ -92,12 +87,10 @@ class SequenceData(BlockData):
     def _in_order(self, split: str) -> Blocks:
         whole = self.splits[split]
 
-        def block(i: int) -> Sequences:
-            return self._presented(
-                whole.take(slice(i * BLOCK, (i + 1) * BLOCK)), SPLITS.index(split), i, 0
-            )
+        def block(part: slice, position: int) -> Sequences:
+            return self._presented(whole.take(part), SPLITS.index(split), position, 0)
 
-        return Blocks(-(-len(whole.labels) // BLOCK), block)
+        return in_parts(len(whole.labels), BLOCK, block)
 
     def _presented(self, block: Sequences, *stream: int) -> Sequences:
         frames = block.frames if block.frames.is_floating_point() else block.frames / 255

@@ -39,9 +39,8 @@ def features_of(paths: Sequence[Path], kind: str, rate: int) -> list[Tensor]:
     sounds = [path for path in paths if path not in found]
     for first in range(0, len(sounds), _AT_ONCE):
         some = sounds[first : first + _AT_ONCE]
-        found |= zip(
-            some, analyse([read_audio(path, rate) for path in some], kind, rate), strict=True
-        )
+        signals = [read_audio(path, rate) for path in some]
+        found |= zip(some, analyse(signals, kind, rate), strict=True)
     for path in paths:
         if len(found[path]) == 0:
             raise InputError(f"{path} is shorter than one frame. Record it again, or remove it.")

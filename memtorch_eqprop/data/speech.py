@@ -88,11 +88,10 @@ class SpeechData(SequenceData):
 
     @cached_property
     def recordings(self) -> list[Recording]:
-        folder = (
-            find_speech(self.root, self.dataset)
-            if self.path is None
-            else Path(self.path).expanduser()
-        )
+        if self.path is None:
+            folder = find_speech(self.root, self.dataset)
+        else:
+            folder = Path(self.path).expanduser()
         if self._unlabelled:
             return [Recording(path, "", test=True) for path in recordings_in(folder)]
         found = find_corpus(folder) if folder.is_dir() or not folder.exists() else []
@@ -114,10 +113,8 @@ class SpeechData(SequenceData):
     @cached_property
     def splits(self) -> dict[str, Sequences]:
         found, names = self.recordings, self.labels
-        parts = [
-            self._shaped(f)
-            for f in features_of([r.path for r in found], self.features, self.sample_rate)
-        ]
+        features = features_of([r.path for r in found], self.features, self.sample_rate)
+        parts = list(map(self._shaped, features))
         labels = torch.tensor([names.index(recording.label) for recording in found])
         whole = Sequences(
             torch.nn.utils.rnn.pad_sequence(parts, batch_first=True),
@@ -125,7 +122,7 @@ class SpeechData(SequenceData):
             labels,
             torch.arange(len(found)),
         )
-        test = torch.tensor([bool(recording.test) for recording in found])
+        test = torch.tensor([recording.test for recording in found])
         held_out = torch.tensor([recording.validation for recording in found]) & ~test
         if not self._unlabelled and self.test_speaker is None and (test.all() or not test.any()):
             test = _draw(labels, ~held_out, TEST_SHARE, 0)
@@ -156,7 +153,6 @@ def _draw(labels: Tensor, among: Tensor, share: float, stream: int) -> Tensor:
     chosen, random = torch.zeros_like(among), generator(0, stream)
     for label in labels.unique():
         members = (among & (labels == label)).nonzero()[:, 0]
-        chosen[
-            members[torch.randperm(len(members), generator=random)[: round(share * len(members))]]
-        ] = True
+        order = torch.randperm(len(members), generator=random)
+        chosen[members[order[: round(share * len(members))]]] = True
     return chosen

@@ -129,9 +129,8 @@ class TableData(ExampleData):
             if untested and not plan["regression"]:
                 rare = listed(in_order(list(untested)))
                 self.say(f"Classes that are learned, but too rare to be tested: {rare}.")
-            self._fit(
-                plan, {name: values[train] for name, values in columns.items()}, target[train]
-            )
+            seen = {name: values[train] for name, values in columns.items()}
+            self._fit(plan, seen, target[train])
             if stage == "predict":
                 return self.read(path, stage)
         return self._scaled(columns), self._encoded(target)
@@ -160,9 +159,8 @@ class TableData(ExampleData):
     def _labels(self, table: Records, name: str, plan: dict[str, Any]) -> np.ndarray:
         known = plan.get("spellings", {}).get(name)
         if known is None and self.encoding:
-            known = (
-                plan["labels"] if name == plan["target"] else plan["columns"][name]["categories"]
-            )
+            is_target = name == plan["target"]
+            known = plan["labels"] if is_target else plan["columns"][name]["categories"]
         labels, notes = read_labels(name, table.columns[name], known)
         self.say(*notes)
         if known is None:
@@ -286,10 +284,7 @@ def _seconds(table: Records, name: str) -> np.ndarray:
     times, *others = read_seconds(cells)
     unread = (n for n, cell in enumerate(cells) if np.isnan(times[n]) and not is_missing(cell))
     if (place := next(unread, 0 if others else None)) is not None:
-        raise InputError(
-            f"{table.path}, line {table.lines[place]}: '{cells[place][:30]}' in column '{name}' "
-            "does not settle a date. Write the dates like 2024-03-31."
-        )
+        raise table.refusal(name, place, "does not settle a date. Write the dates like 2024-03-31")
     return times
 
 

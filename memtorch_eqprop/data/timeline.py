@@ -80,10 +80,8 @@ def _is_even(values: np.ndarray, jitter: bool = True) -> bool:
         return True
     if len(np.unique(errors.round(6))) == 2 and np.abs(errors).max() < UNEVEN - 1 + 1e-6:
         return True
-    if not jitter:
-        return False
     near = errors[np.abs(errors) < 0.1]
-    if len(near) <= 0.9 * len(errors):
+    if not jitter or len(near) <= 0.9 * len(errors):
         return False
     near = near - near.mean()
     return bool(near[1:] @ near[:-1] <= 0.1 * near @ near)
@@ -95,30 +93,26 @@ def check_steps(table: Records, clocks: dict[str, str]) -> tuple[str, float] | N
     Returns the column that tells the time and its usual step, in seconds for dates, or None if no
     time could be read. One even way to read them is enough.
     """
-    readings = _readings(table, clocks)
-    faults = [(name, steps, _faults(steps)) for name, steps in readings]
+    faults = [(name, steps, _faults(steps)) for name, steps in _readings(table, clocks)]
     if not faults:
         return None
     name, steps, wrong = min(faults, key=lambda fault: fault[2].sum())
     if not wrong.any():
         return name, float(np.median(steps))
-    place, remedy = (
-        int(wrong.argmax()) + 1,
-        "Sort the rows with the earliest first, without repeats",
-    )
+    place = int(wrong.argmax()) + 1
     if np.isnan(steps).any():
         # A missing time spoils the steps to it and from it, and the first row has only the latter.
         place = int(np.isnan(steps).argmax()) + bool(not np.isnan(steps[0]) or np.isnan(steps[1]))
-        problem, remedy = "is missing or cannot be read", "Correct it"
+        problem = "is missing or cannot be read. Correct it"
     elif (steps <= 0).any():
-        place, problem = int((steps <= 0).argmax()) + 1, "is no later than the one above"
+        problem = (
+            "is no later than the one above. Sort the rows with the earliest first, without repeats"
+        )
     else:
-        problem, remedy = "makes the steps uneven", "Fill the gap or resample the file"
-    raise InputError(
-        f"{table.path}, line {table.lines[place]}: '{table.columns[name][place][:30]}' in column "
-        f"'{name}' {problem}. {remedy}, or name the column in --data.ignore to take each row as "
-        "one step, or in --data.channels if it is a channel."
-    )
+        problem = "makes the steps uneven. Fill the gap or resample the file"
+    ignore = "name the column in --data.ignore to take each row as one step"
+    remedies = f"or {ignore}, or in --data.channels if it is a channel"
+    raise table.refusal(name, place, f"{problem}, {remedies}")
 
 
 def _faults(steps: np.ndarray) -> np.ndarray:
@@ -144,7 +138,7 @@ def _readings(table: Records, clocks: dict[str, str]) -> list[tuple[str, np.ndar
             counts.append((name, values))
         elif kind == CALENDAR:
             calendar[counters.words(name)] = name, values
-        elif kind == TIMES and not (np.isfinite(values).all() and _are_days(values)):
+        elif kind == TIMES and not counters.are_compact_dates(values):
             whole.append((name, values))
         else:
             cells = cells if kind == DATES else [f"{value:.0f}" for value in values]
@@ -165,7 +159,3 @@ def _readings(table: Records, clocks: dict[str, str]) -> list[tuple[str, np.ndar
             return [(last, np.diff(np.unwrap(seconds, period=DAY)))]  # past midnight
         whole = [(last, times + seconds) for _, times in whole] + whole or [(last, seconds)]
     return [(name, np.diff(times)) for name, times in whole or counts]
-
-
-def _are_days(values: np.ndarray) -> bool:
-    return not (values % 1).any() and counters.are_compact_dates(values)

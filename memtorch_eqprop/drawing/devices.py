@@ -27,9 +27,8 @@ def ramps(model: DeviceModel) -> Tensor:
 
 def pulse_curves(models: Mapping[str, DeviceModel]) -> Figure:
     rows, columns = math.ceil(len(models) / 4), min(len(models), 4)
-    figure = Figure(
-        figsize=(max(2.75 * columns, 7), max(0.5 + 2.3 * rows, 3.6)), layout="constrained"
-    )
+    size = max(2.75 * columns, 7), max(0.5 + 2.3 * rows, 3.6)
+    figure = Figure(figsize=size, layout="constrained")
     for number, (name, model) in enumerate(models.items(), 1):
         axes = figure.add_subplot(rows, columns, number)
         noises = (name for name in ("cycle_noise", "range_noise") if hasattr(model, name))

@@ -23,9 +23,8 @@ def oscillator_phases(periods: Tensor, phases: Tensor, target: Tensor) -> Figure
     figure = Figure(figsize=(7, 4), layout="constrained")
     axes = figure.subplots()
     for pixel, colour in ((1, "C1"), (-1, "C0")):
-        lines = axes.plot(
-            periods[:moving].numpy(), turned[:, target == pixel].numpy(), colour, linewidth=0.8
-        )
+        own = turned[:, target == pixel].numpy()
+        lines = axes.plot(periods[:moving].numpy(), own, colour, linewidth=0.8)
         for line in lines[:1]:
             line.set_label(f"Stored as {pixel:+}")
     axes.set(xlabel="Periods after the release", ylabel="Phase against the reference (π)")

@@ -24,9 +24,7 @@ def _sticks(skeleton: Skeleton, movements: Mapping[str, Poses]) -> np.ndarray:
     every = []
     for poses in movements.values():
         ends = skeleton.joints(poses)
-        pairs = [
-            (ends[bone.parent], ends[name]) for name, bone in skeleton.bones.items() if bone.parent
-        ]
+        pairs = [(ends[b.parent], ends[name]) for name, b in skeleton.bones.items() if b.parent]
         every.append(np.array(pairs).transpose(2, 0, 1, 3) @ _VIEW)
     sticks = np.array(every)
     sticks[..., 0] -= sticks[0, :, :1, :1, 0]
@@ -64,9 +62,8 @@ def animation(skeleton: Skeleton, movements: Mapping[str, Poses], size: int = 30
         pen.line([0, 0.95 * size, picture.width, 0.95 * size], "grey")
         for place, (name, colour) in enumerate(zip(movements, _COLOURS, strict=False)):
             pen.text((place * size + 8, 8), name, "black", font_size=14)
-            for stick in (
-                sticks[place, frame].clip(-9, 9) * [0.85, -0.85] + [place + 0.5, 0.95]
-            ) * size:
+            placed = sticks[place, frame].clip(-9, 9) * [0.85, -0.85] + [place + 0.5, 0.95]
+            for stick in placed * size:
                 pen.line(stick.flatten().tolist(), colour, width=3)
         pictures.append(picture)
     file, duration = io.BytesIO(), 1000 * stride // FRAME_RATE

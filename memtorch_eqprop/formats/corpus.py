@@ -2,7 +2,7 @@
 
 import re
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from memtorch_eqprop._errors import InputError
 from memtorch_eqprop._files import legible
@@ -20,7 +20,7 @@ class Recording(NamedTuple):
     path: Path
     label: str
     speaker: str = ""
-    test: bool | None = None  # None where the layout leaves it open
+    test: bool = False  # whether the layout sets it aside for the test
     validation: bool = False
 
 
@@ -44,28 +44,23 @@ def recordings_in(path: Path) -> list[Path]:
 
 def find_corpus(folder: Path) -> list[Recording]:
     files = recordings_in(folder)
-    stems = [file.stem.lower() for file in files]
-    for pattern, read in ((_TI46, _ti46), (_OGER, _oger), (_FSDD, _fsdd)):
-        matches = [(file, pattern.fullmatch(stem)) for file, stem in zip(files, stems, strict=True)]
-        if all(match for _, match in matches):
-            return [
-                found for file, match in matches if match and (found := read(file, *match.groups()))
-            ]
+    if named := _fields(files, _TI46):
+        return [
+            Recording(file, prompt[1], speaker)
+            for file, prompt, speaker, session in named
+            if re.fullmatch(r"0\d", prompt) and speaker in TI46_SPEAKERS and session == "se"
+        ]
+    if named := _fields(files, _OGER):
+        return [Recording(file, digit, speaker) for file, speaker, digit in named]
+    if named := _fields(files, _FSDD):
+        return [Recording(file, digit, speaker, int(n) < 5) for file, digit, speaker, n in named]
     return [_own(file) for file in sort_out(folder, files)]
 
 
-def _ti46(file: Path, *fields: str) -> Recording | None:
-    prompt, speaker, session = fields
-    wanted = re.fullmatch(r"0\d", prompt) and speaker in TI46_SPEAKERS and session == "se"
-    return Recording(file, prompt[1], speaker) if wanted else None
-
-
-def _oger(file: Path, *fields: str) -> Recording:
-    return Recording(file, fields[1], fields[0])
-
-
-def _fsdd(file: Path, *fields: str) -> Recording:
-    return Recording(file, fields[0], fields[1], int(fields[2]) < 5)
+def _fields(files: list[Path], pattern: re.Pattern[str]) -> list[tuple[Any, ...]]:
+    """Returns each file with the fields of its name, or nothing unless all the names fit."""
+    named = [(file, *m.groups()) for file in files if (m := pattern.fullmatch(file.stem.lower()))]
+    return named if len(named) == len(files) else []
 
 
 def _own(file: Labelled) -> Recording:
@@ -76,5 +71,5 @@ def _own(file: Labelled) -> Recording:
             f"{file.path} has no label. Put it in a folder for its class, or call it LABEL_1.wav."
         )
     speaker = fields[1] if len(fields) > 2 else ""
-    test = None if file.split is None else file.split == "test"
-    return Recording(file.path, file.label or fields[0], speaker, test, file.split == "val")
+    label = file.label or fields[0]
+    return Recording(file.path, label, speaker, file.split == "test", file.split == "val")

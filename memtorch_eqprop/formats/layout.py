@@ -113,9 +113,7 @@ def _warn_of_common_subfolders(root: Path, trails: set[tuple[str, ...]]) -> None
         inside[trail[:1]].add(trail[1:2])
     common = set.intersection(*inside.values()) - {()} if len(inside) > 1 else set()
     if len(common) > 1:
-        outer, inner = (
-            ", ".join(sorted(name for (name,) in group)[:5]) for group in (inside, common)
-        )
+        outer, inner = (", ".join(sorted(n for (n,) in group)[:5]) for group in (inside, common))
         warn(
             f"The classes in {root} are taken to be {outer}, but each holds the folders {inner}. "
             "If those are the classes, name the outer folders train, val and test."

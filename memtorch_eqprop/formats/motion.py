@@ -13,10 +13,6 @@ LIMIT = 256 * MEGABYTE
 Poses = dict[str, np.ndarray]  # for each bone that moves, (frames, its channels), angles in degrees
 
 
-def _is_angle(skeleton: Skeleton, name: str) -> np.ndarray:
-    return np.array([channel[0] == "r" for channel in skeleton.bones[name].channels])
-
-
 def read_motion(path: Path, skeleton: Skeleton) -> Poses:
     frames: list[dict[str, list[float]]] = []
     numbers: list[int] = []
@@ -58,8 +54,9 @@ def read_motion(path: Path, skeleton: Skeleton) -> Poses:
     if len(frames) < 2:
         raise refuse("the file ends before its second frame", "Give an AMC file.")
     poses = {name: np.array([frame[name] for frame in frames]) for name in frames[0]}
-    for name, values in poses.items() if radians else ():
-        values[:, _is_angle(skeleton, name)] *= 180 / np.pi
+    if radians:
+        for name, values in poses.items():
+            values[:, skeleton.bones[name].is_angle] *= 180 / np.pi
     return poses
 
 
@@ -81,7 +78,7 @@ def without_jumps(poses: Poses, skeleton: Skeleton) -> Poses:
     """
     smooth = {}
     for name, values in poses.items():
-        which = _is_angle(skeleton, name)
+        which = skeleton.bones[name].is_angle
         angles = values[:, which]
         if which.sum() == 3:
             other = angles * [1, -1, 1] + 180
@@ -91,7 +88,6 @@ def without_jumps(poses: Poses, skeleton: Skeleton) -> Poses:
             use_other = np.cumsum([False, *(switched < kept)]) % 2 == 1
             angles = np.where(use_other[:, None], other, angles)
         smooth[name] = values.copy()
-        smooth[name][:, which] = np.unwrap(
-            angles, 135, axis=0, period=360 if which.sum() == 3 else 180
-        )
+        period = 360 if which.sum() == 3 else 180
+        smooth[name][:, which] = np.unwrap(angles, 135, axis=0, period=period)
     return smooth

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from memtorch_eqprop._errors import InputError
+from memtorch_eqprop.formats.tables.sheets import trimmed
 
 _MARKS = dict.fromkeys("#1Xx*@+\N{FULL BLOCK}", 1.0) | dict.fromkeys(".0-_\N{MIDDLE DOT}", 0.0)
 _WORDS = {"true": 1.0, "false": 0.0}
@@ -100,10 +101,7 @@ def _rows(text: str, path: Path) -> list[_Row]:
 def _cells(line: str) -> list[str]:
     # Beside semicolons or tabs, a comma is a decimal mark.
     separator = next((s for s in ";\t,|" if s in line.strip()), None)
-    cells = [cell.strip().strip("\"'").replace(",", ".") for cell in line.split(separator)]
-    while cells and not cells[-1]:
-        cells.pop()
-    return cells
+    return trimmed([cell.strip().strip("\"'").replace(",", ".") for cell in line.split(separator)])
 
 
 def _number(cell: str) -> float | None:
@@ -123,13 +121,10 @@ def _is_heading(cells: list[str]) -> bool:
 
     A row of pixels with a typing mistake is not a heading.
     """
-    if len(cells) > 2 and [_number(c) for c in cells] in (
-        [*range(n, n + len(cells))] for n in (0, 1)
-    ):
+    numbers, count = [_number(cell) for cell in cells], len(cells)
+    if count > 2 and numbers in ([*range(count)], [*range(1, count + 1)]):
         return True
-    words = [
-        cell for cell in cells if re.search(r"[^\W\d_xX]|[xX]\d", cell) and _number(cell) is None
-    ]
-    if len(cells) == 1:
-        return bool(words) and 2 * sum(mark in _MARKS for mark in cells[0]) <= len(cells[0])
-    return bool(words) and 2 * sum(_pixel(cell) is not None for cell in cells) <= len(cells) + 1
+    words = any(re.search(r"[^\W\d_xX]|[xX]\d", cell) and _number(cell) is None for cell in cells)
+    if count == 1:
+        return words and 2 * sum(mark in _MARKS for mark in cells[0]) <= len(cells[0])
+    return words and 2 * sum(_pixel(cell) is not None for cell in cells) <= count + 1

@@ -37,15 +37,11 @@ def read_patterns(path: Path, shape: tuple[int, int] | None = None) -> Tensor:
         values = parse_patterns(read_text(path, LIMIT), path, shape is not None)
 
     width = values.shape[-1]
-    if shape is None:
+    if shape is None and values.ndim == 3:
+        shape = values.shape[1], width
+    elif shape is None:
         side = math.isqrt(width)
-        shape = (
-            values.shape[1:]
-            if values.ndim == 3
-            else (side, side)
-            if side**2 == width
-            else (1, width)
-        )
+        shape = (side, side) if side**2 == width else (1, width)
     elif width not in (shape[1], math.prod(shape)) or values.size % math.prod(shape):
         raise InputError(
             f"{path} has {values.size // width} rows of {width} pixels, which do not make patterns "

@@ -22,6 +22,10 @@ class Bone:
     axis: np.ndarray = field(default_factory=lambda: np.zeros(3))  # degrees about x, y and z
     axis_order: str = "xyz"
 
+    @property
+    def is_angle(self) -> np.ndarray:
+        return np.array([channel[0] == "r" for channel in self.channels])
+
 
 @dataclass
 class Skeleton:
@@ -77,6 +81,7 @@ def read_skeleton(path: Path) -> Skeleton:
     bones = {"root": Bone(channels=list(_CHANNELS[:6]))}
     bone, section, radians, number = bones["root"], "", False, 1
     for number, (key, *rest) in words_by_line(path, MEGABYTE):
+        place = f"{path}, line {number}"
         try:
             if key.startswith(":"):
                 section, bone = key, bones["root"]
@@ -86,29 +91,23 @@ def read_skeleton(path: Path) -> Skeleton:
                 bone = Bone()
             elif section == ":bonedata" and key == "name":
                 if bones.setdefault(rest[0], bone) is not bone:
-                    raise InputError(
-                        f"{path}, line {number}: two bones are named {rest[0]}. Rename one."
-                    )
+                    raise InputError(f"{place}: two bones are named {rest[0]}. Rename one.")
             elif section in (":root", ":bonedata"):
                 _describe(bone, key, rest)
             elif section == ":hierarchy" and key not in ("begin", "end"):
                 for name in (key, *rest):
                     if name not in bones:
-                        raise InputError(f"{path}, line {number}: there is no bone {name}. Add it.")
+                        raise InputError(f"{place}: there is no bone {name}. Add it.")
                 for name in rest:
                     bones[name].parent = key
         except InputError:
             raise
         except (ValueError, IndexError):
-            raise InputError(
-                f"{path}, line {number}: cannot read this {key}. Correct it."
-            ) from None
+            raise InputError(f"{place}: cannot read this {key}. Correct it.") from None
 
     ordered = ["root"]
     for parent in ordered:
-        ordered += [
-            name for name, bone in bones.items() if bone.parent == parent and name != "root"
-        ]
+        ordered += [name for name in bones if bones[name].parent == parent and name != "root"]
     if len(bones) == 1 or len(ordered) < len(bones) or bones["root"].parent:
         raise InputError(
             f"{path}, line {number}: the file ends without a hierarchy that joins every bone to "

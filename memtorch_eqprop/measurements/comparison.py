@@ -28,10 +28,8 @@ def simulate(
         torch.manual_seed(seed)
         crossbar = Crossbar(torch.zeros(devices), memristor, _ONE_PULSE)
     crossbar.switch(torch.full((2, devices), ways[0] < 0))
-    readings, requests = (
-        [crossbar.g_pos.clone()],
-        {w: torch.full((devices,), 2.0 * w) for w in WAYS},
-    )
+    requests = {way: torch.full((devices,), 2.0 * way) for way in WAYS}
+    readings = [crossbar.g_pos.clone()]
     for way in ways:
         crossbar.program(requests[way])
         readings.append(crossbar.g_pos.clone())
@@ -51,19 +49,15 @@ def compare(ramps: Sequence[Ramp], memristor: Memristor) -> tuple[dict[int, floa
         starts = np.array([way * ramp.g[0] for ramp in own])
         whole = [r for r, s in zip(own, starts, strict=True) if s <= np.median(starts) + span / 4]
         longest = max(whole, key=lambda ramp: ramp.pulses[-1])
-        whole = [
-            r
-            for r in whole
-            if 0.6 * longest.pulses[-1] < r.pulses[-1] or 0.8 * np.ptp(longest.g) < np.ptp(r.g)
-        ]
+        long, wide = 0.6 * longest.pulses[-1], 0.8 * np.ptp(longest.g)
+        whole = [ramp for ramp in whole if ramp.pulses[-1] > long or np.ptp(ramp.g) > wide]
         pulses = np.arange(int(np.median([ramp.pulses[-1] for ramp in whole])) + 1)
         measured = np.mean([np.interp(pulses, ramp.pulses, ramp.g) for ramp in whole], 0)
         simulated = simulate(memristor, [way] * (len(pulses) - 1), _SIMULATED)
         errors[way] = float(np.sqrt(np.mean((simulated.mean(1) - measured) ** 2)) / span)
 
         for at in np.unique(np.linspace(0, len(own) - 1, _DRAWN).round().astype(int)):
-            ramp = own[at]
-            axes.plot(ramp.pulses, 1e6 * ramp.g, "0.75", linewidth=0.6)
+            axes.plot(own[at].pulses, 1e6 * own[at].g, "0.75", linewidth=0.6)
         band = 1e6 * np.percentile(simulated, [5, 95], axis=1)
         axes.fill_between(
             pulses, *band, color="C1", alpha=0.25, lw=0, zorder=3, label="Simulated, 90% of ramps"

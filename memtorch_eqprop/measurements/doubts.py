@@ -10,7 +10,7 @@ from memtorch_eqprop.devices import Memristor
 from memtorch_eqprop.formats.tables.headings import role_of
 from memtorch_eqprop.measurements.comparison import simulate
 from memtorch_eqprop.measurements.fitting import WAYS
-from memtorch_eqprop.measurements.ramps import Ramp, by_device
+from memtorch_eqprop.measurements.ramps import Ramp, by_device, directions
 from memtorch_eqprop.measurements.traces import Trace
 from memtorch_eqprop.measurements.units import NOT_RAMPS
 
@@ -26,7 +26,7 @@ def require_ramps(ramps: Sequence[Ramp], place: str) -> None:
         scatter.append(np.var(ramp.g - level) / np.var(ramp.g))
         jumps.append(np.abs(np.diff(ramp.g)).max() / np.ptp(ramp.g))
     short = np.median([len(ramp.g) for ramp in ramps]) < 12
-    most = 0.6 if len({ramp.direction for ramp in ramps}) > 1 else 0.3
+    most = 0.6 if len(directions(ramps)) > 1 else 0.3
     if np.median(scatter) > most or (short and np.median(jumps) > 0.6 and np.mean(scatter) > 0.05):
         raise InputError(f"{place}: the readings scatter, and make no ramps. {NOT_RAMPS}")
     if np.percentile(jumps, 20) > 0.9:
@@ -36,37 +36,28 @@ def require_ramps(ramps: Sequence[Ramp], place: str) -> None:
 def refuse_endurance_log(trace: Trace, ramps: Sequence[Ramp]) -> None:
     counter = trace.companion("pulse")
     against = np.concatenate([ramp.direction * np.diff(ramp.g) < 0 for ramp in ramps]).mean()
-    one_way = len({ramp.direction for ramp in ramps}) == 1
+    one_way = len(directions(ramps)) == 1
     if counter and role_of(counter.name) == "ramp" and one_way and against > 0.35:
         raise InputError(f"it has one reading for each cycle, as an endurance log has. {NOT_RAMPS}")
 
 
 def doubts(ramps: Sequence[Ramp], device: Memristor, errors: Mapping[int, float]) -> list[str]:
     going = {way: [ramp for ramp in ramps if ramp.direction == way] for way in WAYS}
-    missed = [
-        f"{errors[way]:.1%} {name}" for way, name in WAYS.items() if not errors[way] <= LARGE_ERROR
-    ]
-    found = [
-        f"The fit misses the measured ramps by much of their range: {' and '.join(missed)}. "
-        "Results on this device may not hold for yours."
-    ] * bool(missed)
-    found += [
-        *_unmet(going, device),
-        *_abrupt(going, device),
-        *_differing(ramps),
-        *_drifting(ramps, device),
-    ]
+    found = []
+    if missed := [f"{errors[w]:.1%} {WAYS[w]}" for w in WAYS if not errors[w] <= LARGE_ERROR]:
+        found.append(
+            f"The fit misses the measured ramps by much of their range: {' and '.join(missed)}. "
+            "Results on this device may not hold for yours."
+        )
+    found += [*_unmet(going, device), *_abrupt(going, device)]
+    found += [*_differing(going), *_drifting(ramps, device)]
     if (burst := np.median([np.median(np.diff(ramp.pulses)) for ramp in ramps])) >= 2:
         found.append(
             f"Each reading follows {burst:g} pulses. The levels between the readings, and the "
             "noise of a single pulse, are inferred."
         )
-    tabled = [
-        name
-        for way, name in WAYS.items()
-        if getattr(device, f"curve_{name}") and len(going[way]) < 3
-    ]
-    if tabled:
+    few = [name for way, name in WAYS.items() if len(going[way]) < 3]
+    if tabled := [name for name in few if getattr(device, f"curve_{name}")]:
         found.append(
             f"The table {' and '.join(tabled)} rests on fewer than three ramps, so it takes some "
             "noise for the device's shape. Measure more cycles."
@@ -113,14 +104,10 @@ def _abrupt(going: Mapping[int, Sequence[Ramp]], device: Memristor) -> Iterator[
                 )
 
 
-def _differing(ramps: Sequence[Ramp]) -> Iterator[str]:
+def _differing(going: Mapping[int, Sequence[Ramp]]) -> Iterator[str]:
     for name, trait, unit in (("volts", "amplitude", " V"), ("widths", "width", "")):
-        for way in WAYS:
-            given = [
-                getattr(r, name)
-                for r in ramps
-                if r.direction == way and getattr(r, name) is not None
-            ]
+        for ramps in going.values():
+            given = [getattr(ramp, name) for ramp in ramps if getattr(ramp, name) is not None]
             sizes = np.abs(np.concatenate(given or [[]]))
             sizes = sizes[sizes > 0]
             if len(sizes) and np.ptp(np.percentile(sizes, [5, 95])) > 0.05 * np.median(sizes):

@@ -2,18 +2,40 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import isotonic_regression, least_squares
 
 from memtorch_eqprop._errors import InputError
 from memtorch_eqprop.measurements.ramps import Ramp, by_device
-from memtorch_eqprop.measurements.response import Response
 from memtorch_eqprop.ops.settings import MAX_KNOTS
 
 WAYS = {1: "up", -1: "down"}
 BAD_FIT = 0.01  # a table replaces a formula that misses by this share of the range, beyond noise
+
+
+class Response(NamedTuple):
+    """The path of a device from one end of its range to the other, by formula or by table.
+
+    `covered` and `travelled` are inverses. Both go from 0 to 1, in the ramp's direction.
+    """
+
+    bend: float = 0.0
+    curve: np.ndarray | None = None
+
+    def covered(self, travelled: np.ndarray) -> np.ndarray:
+        """Returns the share of the range covered after this share of the pulses that cross it."""
+        x = np.clip(travelled, 0, 1)
+        if self.curve is not None:
+            return np.interp(x, np.linspace(0, 1, len(self.curve)), self.curve)
+        return np.expm1(-self.bend * x) / np.expm1(-self.bend) if self.bend else x
+
+    def travelled(self, covered: np.ndarray) -> np.ndarray:
+        x = np.clip(covered, 0, 1)
+        if self.curve is not None:
+            return np.interp(x, self.curve, np.linspace(0, 1, len(self.curve)))
+        return -np.log1p(x * np.expm1(-self.bend)) / self.bend if self.bend else x
 
 
 @dataclass
@@ -219,20 +241,20 @@ def _noise(devices: list[Device], responses: dict[int, Response]) -> tuple[float
             # Near the end noise is cut off, and where steps are tiny a reading says little.
             clear = (path < 0.9 - 1 / steps) & (step * steps > 0.3)
             # A table rounds off a corner, which is no noise either.
-            for shift in (-2, -1, 1) if response.curve is not None else ():
-                other = np.diff(
-                    response.covered(path + np.array([[shift], [shift + 1]]) / steps), axis=0
-                )[0]
-                clear &= (other < 3 * step) & ((step < 3 * other) | (path + shift / steps < 0))
+            if response.curve is not None:
+                for shift in (-2, -1, 1):
+                    start, end = (response.covered(path + n / steps) for n in (shift, shift + 1))
+                    other = end - start
+                    clear &= (other < 3 * step) & ((step < 3 * other) | (path + shift / steps < 0))
             lead = response.travelled(device.covered(ramp)) * steps - ramp.pulses
             size = np.abs(ramp.g[clear]) / (device.high - device.low) / step[clear]
             walks.append((lead[clear], ramp.pulses[clear], size))
 
     def growth(lag: int) -> tuple[float, float, int]:
         moves, gaps = (np.concatenate([w[i][lag:] - w[i][:-lag] for w in walks]) for i in (0, 1))
-        return (
-            (float(np.mean(moves**2)), float(gaps.mean()), len(gaps)) if len(gaps) else (0, lag, 0)
-        )
+        if not len(gaps):
+            return 0, lag, 0
+        return float(np.mean(moves**2)), float(gaps.mean()), len(gaps)
 
     (near, gap, count), (far, _, fewer) = growth(1), growth(2)
     if fewer < 8 or 2 * near - far < 6 * near / count**0.5 or near < 1e-4:

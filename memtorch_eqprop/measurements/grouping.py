@@ -1,10 +1,10 @@
 """Decides which ramps belong to one device, and supplies a direction that was not measured."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 from memtorch_eqprop._errors import InputError
 from memtorch_eqprop.formats.tables.headings import names_a_cycle
-from memtorch_eqprop.measurements.ramps import Ramp, by_device
+from memtorch_eqprop.measurements.ramps import Ramp, by_device, directions
 from memtorch_eqprop.measurements.traces import GUESSED
 
 Parts = list[list[list[Ramp]]]  # by sheet, and by trace
@@ -41,13 +41,10 @@ def assign_devices(parts: Parts, choice: str | None, cycles: bool) -> tuple[list
         else:
             options = ["labels"] * all(names) + ["columns"] * (not cycles) + ["files"]
             choice = next((name for name in options if _whole(found[name])), "one")
-    ramps = [
-        ramp._replace(
-            device=ramp.device.lstrip(f"{GUESSED} ") if choice == "labels" else str(number)
-        )
-        for number, group in enumerate(found[choice], 1)
-        for ramp in group
-    ]
+    ramps = []
+    for number, group in enumerate(found[choice], 1):
+        name = group[0].device.lstrip(f"{GUESSED} ") if choice == "labels" else str(number)
+        ramps += [ramp._replace(device=name) for ramp in group]
     count = len(by_device(ramps))
     how = f"{_HOW[choice]} (--devices one, files or columns decides)"
     return ramps, f"{count} device{'s' * (count > 1)}, {how}"
@@ -72,12 +69,8 @@ def name_by_labels(labels: Sequence[tuple[str, ...]], traces: list[list[Ramp]]) 
             return
 
 
-def _ways(ramps: Iterable[Ramp]) -> set[int]:
-    return {ramp.direction for ramp in ramps}
-
-
 def _whole(groups: list[list[Ramp]]) -> bool:
-    return len(groups) > 1 and all(len(_ways(group)) == 2 for group in groups)
+    return len(groups) > 1 and all(len(directions(group)) == 2 for group in groups)
 
 
 def missing_ramps(ramps: Sequence[Ramp], mirror: bool) -> list[Ramp]:
@@ -87,11 +80,13 @@ def missing_ramps(ramps: Sequence[Ramp], mirror: bool) -> list[Ramp]:
     """
     images = []
     for name, own in by_device(ramps).items():
-        if len(_ways(own)) == 2:
+        if len(directions(own)) == 2:
             continue
         if not mirror:
             lacking = "down" if own[0].direction > 0 else "up"
-            joined = "--devices one if all ramps are one device's, or " * (len(_ways(ramps)) == 2)
+            joined = "--devices one if all ramps are one device's, or " * (
+                len(directions(ramps)) == 2
+            )
             raise InputError(
                 f"Device {name[:40]} has no ramp {lacking}. Add the file that holds those, or add "
                 f"{joined}--mirror to assume that it goes {lacking} as it went the other way."

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.ndimage import median_filter, uniform_filter1d
 
 from memtorch_eqprop.formats.tables.columns import FEWEST
+from memtorch_eqprop.formats.tables.names import grouped
 
 
 class Ramp(NamedTuple):
@@ -24,10 +25,11 @@ class Ramp(NamedTuple):
 
 
 def by_device(ramps: Iterable[Ramp]) -> dict[str, list[Ramp]]:
-    grouped: dict[str, list[Ramp]] = {}
-    for ramp in ramps:
-        grouped.setdefault(ramp.device, []).append(ramp)
-    return grouped
+    return grouped(ramps, lambda ramp: ramp.device)
+
+
+def directions(ramps: Iterable[Ramp]) -> set[int]:
+    return {ramp.direction for ramp in ramps}
 
 
 def cut(
@@ -73,11 +75,8 @@ def _run_against(g: np.ndarray) -> int:
 def _turns(g: np.ndarray) -> list[int]:
     """Returns the indices of the extremes from which the trace goes back by half its range."""
     jitter = float(np.median(np.abs(np.diff(g, 2)))) / 1.65  # the deviation, if it is white noise
-    rough = (
-        jitter > 0.02 * np.ptp(g)
-        and len(g) > 200
-        and np.mean(np.diff(np.sign(np.diff(g))) != 0) > 0.5
-    )
+    zigzags = np.mean(np.diff(np.sign(np.diff(g))) != 0) > 0.5
+    rough = zigzags and len(g) > 200 and jitter > 0.02 * np.ptp(g)
     level = uniform_filter1d(median_filter(g, 5), 15) if rough else g
     swing, found = np.ptp(level) / 2, []
     low = high = way = 0

@@ -23,11 +23,11 @@ from memtorch_eqprop.formats.tables.headings import (
     owner_in,
     unit_in,
 )
-from memtorch_eqprop.formats.tables.names import listed, name_key
+from memtorch_eqprop.formats.tables.names import grouped, listed, name_key
 from memtorch_eqprop.formats.tables.sheets import Sheet
 from memtorch_eqprop.measurements.doubts import refuse_endurance_log
 from memtorch_eqprop.measurements.grouping import assign_devices, groupings, name_by_labels
-from memtorch_eqprop.measurements.ramps import Ramp
+from memtorch_eqprop.measurements.ramps import Ramp, directions
 from memtorch_eqprop.measurements.roles import overlap, roles_in
 from memtorch_eqprop.measurements.traces import GUESSED, Trace
 from memtorch_eqprop.measurements.units import siemens, voltages_of, without_glitches
@@ -73,15 +73,12 @@ def read_ramps(paths: Sequence[Path], hints: Hints) -> tuple[list[Ramp], list[st
             sheets = read_sheets(path, hints.decimal, "Add --decimal comma, or --decimal point.")
             ambiguous = ambiguous or _mark_matters(path, hints.decimal, sheets)
         chosen = _chosen(path, sheets, hints.sheets)
-        with (
-            np.errstate(all="ignore"),
-            warnings.catch_warnings(action="ignore", category=RuntimeWarning),
-        ):
+        quiet = warnings.catch_warnings(action="ignore", category=RuntimeWarning)
+        with np.errstate(all="ignore"), quiet:
             found = _read_file(path, chosen, hints)
         for place, tables in found.items():
-            notes += [f"{place}: {table.note}" for table in tables] or [
-                f"{place}: left out, since it holds no ramp"
-            ]
+            own = [table.note for table in tables] or ["left out, since it holds no ramp"]
+            notes += [f"{place}: {note}" for note in own]
         notes += [f"{path}: {note}" for sheet in chosen for note in sheet.notes]
         if not hints.sheets and len(chosen) < len(sheets):
             hidden = listed([repr(sheet.name) for sheet in sheets if sheet.hidden])
@@ -96,10 +93,8 @@ def read_ramps(paths: Sequence[Path], hints: Hints) -> tuple[list[Ramp], list[st
     notes += _turn_round(tables)
     traces = [[trace for table in part for trace in table.traces] for part in parts]
     groups = groupings(traces)
-    if (
-        hints.devices in ("files", "columns")
-        and len(groups[hints.devices]) == len(groups["labels"]) == 1
-    ):
+    by_place = hints.devices in ("files", "columns")
+    if by_place and len(groups[str(hints.devices)]) == len(groups["labels"]) == 1:
         group = "file or sheet" if hints.devices == "files" else "trace"
         _idle(f"--devices {hints.devices}", f"there is only one {group}, and so one device")
     cycles = all(names_a_cycle(label) for table in tables for label in table.labels)
@@ -169,10 +164,8 @@ def _turn_round(tables: list[_Read]) -> list[str]:
 
     Some fitting scripts want the ramp down listed from low to high, like the ramp up.
     """
-    labelled = [
-        (trace, label) for t in tables for trace, label in zip(t.traces, t.labels, strict=True)
-    ]
-    ways = {ramp.direction for trace, _ in labelled for ramp in trace}
+    labelled = [pair for t in tables for pair in zip(t.traces, t.labels, strict=True)]
+    ways = directions(ramp for trace, _ in labelled for ramp in trace)
     if len(ways) > 1 or not {direction_in(label) for _, label in labelled} >= {1, -1}:
         return []
     against = [(trace, label) for trace, label in labelled if -direction_in(label) in ways]
@@ -188,9 +181,7 @@ def _read_table(table: Table, first: Table, hints: Hints, place: str) -> _Read:
     best = min((unit.quantity for unit in units.values() if unit), key=_PREFERRED.index, default="")
     traces: dict[int, list[Ramp]] = {}
     spans, read_voltage = {}, None
-    places: dict[str, list[int]] = {}
-    for at, role in enumerate(roles):
-        places.setdefault(role, []).append(at)
+    places = grouped(range(len(roles)), roles.__getitem__)
     for at, unit in units.items():
         if unit and unit.quantity != best:
             continue

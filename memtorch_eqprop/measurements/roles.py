@@ -102,9 +102,7 @@ def _beside(values: np.ndarray, others: list[np.ndarray]) -> str:
             return "other"
         steps = np.diff(g)
         close = {"atol": 0.02 * np.abs(np.nan_to_num(steps)).max(), "rtol": 0, "equal_nan": True}
-        if any(
-            np.allclose(np.abs(part), np.abs(steps), **close) for part in (values[1:], values[:-1])
-        ):
+        if any(np.allclose(abs(part), abs(steps), **close) for part in (values[1:], values[:-1])):
             return "other"
     both_signs = min((own > 0).mean(), (own < 0).mean()) > 0.1
     if both_signs and any(np.nanmin(g) >= 0 or np.nanmax(g) <= 0 for g in others):

@@ -9,7 +9,8 @@ import numpy as np
 
 from memtorch_eqprop.formats.tables.columns import FEWEST, Column
 from memtorch_eqprop.formats.tables.headings import owner_in
-from memtorch_eqprop.measurements.ramps import Ramp, by_device, cut
+from memtorch_eqprop.formats.tables.names import grouped
+from memtorch_eqprop.measurements.ramps import Ramp, by_device, cut, directions
 
 GUESSED = "?"  # starts the name of a device that comes from a label which may mean something else
 
@@ -47,7 +48,7 @@ class Trace(NamedTuple):
         `g` is NaN in the rows that hold no reading. `volts` has the pulse before each reading.
         """
         found = list(self._split(self._owners(device, len(g)), g, volts))
-        ways = [{ramp.direction for ramp in own} for own in by_device(found).values()]
+        ways = [directions(own) for own in by_device(found).values()]
         if len(ways) > 1 and found[0].device.startswith(GUESSED) and min(map(len, ways)) < 2:
             return list(self._split(np.full(len(g), device), g, volts))  # the labels name ramps
         return found
@@ -63,11 +64,8 @@ class Trace(NamedTuple):
             pulses = np.nancumsum(bursts)
         elif pulses is None:
             pulses = (present.cumsum() - 1 if interleaved else np.arange(len(g))).astype(float)
-        marks = self.labels("ramp", "name")
-        by_owner: dict[str, list[int]] = {}
-        for row, owner in zip(np.flatnonzero(present).tolist(), owners[present], strict=True):
-            by_owner.setdefault(owner, []).append(row)
-        for owner, owned in by_owner.items():
+        marks, widths = self.labels("ramp", "name"), self.values("width")
+        for owner, owned in grouped(np.flatnonzero(present).tolist(), owners.item).items():
             rows = np.array(owned)
             new = _restarts(pulses[rows])
             for labels in marks:
@@ -76,23 +74,16 @@ class Trace(NamedTuple):
             for a, b in pairwise([0, *np.flatnonzero(new | flips) + 1, len(rows)]):
                 own, counts = rows[a:b], _in_order(pulses[rows[a:b]])
                 # Where each reading follows a pulse, a ramp starts from the last reading before it.
-                if (
-                    a
-                    and b - a > 1
-                    and counts[0] != 0
-                    and _follows(g[rows[a - 1]], g[own], flips[a - 1] and not new[a - 1])
-                ):
-                    own, counts = (
-                        rows[a - 1 : b],
-                        np.r_[counts[0] - (counts[1] - counts[0] or 1), counts],
-                    )
+                if a and b - a > 1 and counts[0] != 0:
+                    surely = flips[a - 1] and not new[a - 1]
+                    if _follows(g[rows[a - 1]], g[own], surely):
+                        start = counts[0] - (counts[1] - counts[0] or 1)
+                        own, counts = rows[a - 1 : b], np.r_[start, counts]
                 # Several readings after the same pulse count as one.
                 counts, first, place = np.unique(counts, return_index=True, return_inverse=True)
                 means = np.bincount(place, g[own]) / np.bincount(place)
-                drives = (
-                    None if d is None else d[own[first]] for d in (volts, self.values("width"))
-                )
-                yield from cut(str(owner), counts, means, *drives, turns=not flips.any())
+                drives = (None if d is None else d[own[first]] for d in (volts, widths))
+                yield from cut(owner, counts, means, *drives, turns=not flips.any())
 
     def _owners(self, device: str, count: int) -> np.ndarray:
         stated = self.labels("device")

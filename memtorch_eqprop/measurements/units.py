@@ -16,9 +16,8 @@ NOT_RAMPS = "Give readings that were taken one after each pulse, as the device g
 def in_volts(column: Column | None) -> np.ndarray | None:
     if column is None:
         return None
-    return column.values * (
-        1e-3 if re.search(r"\bmv\b", column.name.lower().replace("_", " ")) else 1
-    )
+    millivolts = re.search(r"\bmv\b", column.name.lower().replace("_", " "))
+    return column.values * (1e-3 if millivolts else 1)
 
 
 class Voltages(NamedTuple):
@@ -41,11 +40,8 @@ def voltages_of(trace: Trace, currents: bool) -> Voltages:
     if _varying(volts) is None:
         of_reads = currents and not names_pulses(getattr(trace.companion("voltage"), "name", ""))
         return Voltages(True, None, volts if of_reads else None)
-    if (
-        currents
-        and np.nanmin(volts) < 0 < np.nanmax(volts)
-        and _follow(trace.columns[trace.at].values, volts)
-    ):
+    both_signs = np.nanmin(volts) < 0 < np.nanmax(volts)
+    if currents and both_signs and _follow(trace.columns[trace.at].values, volts):
         raise InputError(
             f"its currents follow the voltage beside them, as in an I-V sweep. {NOT_RAMPS}"
         )
@@ -54,10 +50,9 @@ def voltages_of(trace: Trace, currents: bool) -> Voltages:
 
 def _varying(volts: np.ndarray | None) -> np.ndarray | None:
     """Returns the voltages, or None if they are constant and so cannot be pulses both ways."""
-    constant = volts is None or np.nanmax(volts) - np.nanmin(volts) <= 0.02 * np.nanmax(
-        np.abs(volts)
-    )
-    return None if constant else volts
+    if volts is None or np.nanmax(volts) - np.nanmin(volts) <= 0.02 * np.nanmax(np.abs(volts)):
+        return None
+    return volts
 
 
 def without_glitches(values: np.ndarray, place: str) -> np.ndarray:
@@ -101,10 +96,8 @@ def _follow(amperes: np.ndarray, volts: np.ndarray) -> bool:
     """Returns whether the currents have the voltage's sign, or vanish with it in a sweep."""
     known = np.isfinite(amperes * volts)
     amperes, volts = amperes[known], volts[known]
-    small = np.abs(volts) < 0.1 * np.abs(volts).max()
-    swept = 0.03 < small.mean() < 0.3 and np.median(np.abs(amperes[small])) < 0.2 * np.median(
-        np.abs(amperes)
-    )
+    sizes, small = np.abs(amperes), np.abs(volts) < 0.1 * np.abs(volts).max()
+    swept = 0.03 < small.mean() < 0.3 and np.median(sizes[small]) < 0.2 * np.median(sizes)
     return bool(swept or abs(np.mean(np.sign(amperes * volts))) > 0.8)
 
 

@@ -28,13 +28,8 @@ def _bandwidth(frequency: float) -> float:
 
 def _sections(rate: int) -> Tensor:
     def resonance(frequency: float, quality: float) -> np.ndarray:
-        s = (
-            2
-            * math.pi
-            * frequency
-            / rate
-            * complex(-0.5 / quality, math.sqrt(1 - 0.25 / quality**2))
-        )
+        angle = 2 * math.pi * frequency / rate
+        s = angle * complex(-0.5 / quality, math.sqrt(1 - 0.25 / quality**2))
         return np.poly(np.exp([s, s.conjugate()])).real
 
     def section(
@@ -57,14 +52,8 @@ def _sections(rate: int) -> Tensor:
         width = _bandwidth(centre)
         zero = centre + ZERO_OFFSET * SPACING * width
         gain = centres[max(n - 1, 0)] / centres[max(n, 1)]
-        rows.append(
-            section(
-                resonance(zero, SHARPNESS * zero / width),
-                resonance(centre, centre / width),
-                gain,
-                1,
-            )
-        )
+        zeros, poles = resonance(zero, SHARPNESS * zero / width), resonance(centre, centre / width)
+        rows.append(section(zeros, poles, gain, 1))
     return torch.tensor(rows, dtype=torch.float64)
 
 
@@ -87,19 +76,15 @@ def cochleagrams(signals: Sequence[Tensor], sample_rate: int, decimation: int = 
     if any(signal.dim() != 1 or not signal.is_floating_point() for signal in signals):
         raise InputError("Give a list of signals, each a floating-point tensor of one dimension.")
     sections, smoothing = _sections(sample_rate), -math.expm1(-1 / (SMOOTHING * decimation))
-    controls = [
-        (target, -math.expm1(-1 / (seconds * sample_rate))) for target, seconds in GAIN_CONTROLS
-    ]
+    gains = [(target, -math.expm1(-1 / (time * sample_rate))) for target, time in GAIN_CONTROLS]
+    controls = torch.tensor(gains, dtype=torch.float64)
     order = sorted(range(len(signals)), key=lambda i: len(signals[i]))
     heard: dict[int, Tensor] = {}
     for first in range(0, len(order), _GROUP):
         group = order[first : first + _GROUP]
         padded = torch.nn.utils.rnn.pad_sequence([signals[i] for i in group], batch_first=True)
         padded = torch.nn.functional.pad(padded, (0, max(decimation - padded.shape[1], 0)))
-        grams = hear(
-            padded, sections, torch.tensor(controls, dtype=torch.float64), smoothing, decimation
-        )
-        heard |= {
-            i: gram[: len(signals[i]) // decimation] for i, gram in zip(group, grams, strict=True)
-        }
+        grams = hear(padded, sections, controls, smoothing, decimation)
+        for i, gram in zip(group, grams, strict=True):
+            heard[i] = gram[: len(signals[i]) // decimation]
     return [heard[i] for i in range(len(signals))]

@@ -13,7 +13,7 @@ from memtorch_eqprop import InputError, Memristor
 from memtorch_eqprop.data.mnist import read_idx
 from memtorch_eqprop.formats.patterns import read_patterns
 from memtorch_eqprop.formats.skeleton import read_skeleton
-from memtorch_eqprop.formats.tables.numeric import read_numbers
+from memtorch_eqprop.formats.tables.records import read_numbers
 from memtorch_eqprop.measurements.reader import Hints, read_ramps
 
 

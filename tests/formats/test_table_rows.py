@@ -10,7 +10,7 @@ from formats.table_files import as_text, as_xlsx, read
 
 from memtorch_eqprop import InputError
 from memtorch_eqprop.data import SeriesData
-from memtorch_eqprop.formats.tables import cells, workbooks
+from memtorch_eqprop.formats.tables import cells, sheets
 from memtorch_eqprop.formats.tables.records import read_records
 from memtorch_eqprop.formats.tables.values import blank_missing
 from memtorch_eqprop.measurements.reader import Hints, read_ramps
@@ -97,7 +97,7 @@ def test_too_many_cells_are_refused_before_parsing(tmp_path, monkeypatch):
     np.savez_compressed(tmp_path / "a.npz", X=np.zeros((600_000, 10), np.int8))
     with pytest.raises(InputError, match="limit"):
         read_records(tmp_path / "a.npz")
-    monkeypatch.setattr(workbooks, "MAX_CELLS", 10 - workbooks.HEADING_CELLS)
+    monkeypatch.setattr(sheets, "MAX_CELLS", 10 - sheets.HEADING_CELLS)
     monkeypatch.setattr(python_calamine, "CalamineWorkbook", None)
     with pytest.raises(InputError, match=r"csv is over the limit"):
         read(tmp_path, as_xlsx([range(6)] * 2))

@@ -1,20 +1,67 @@
-"""Arrays of MATLAB and NumPy, as sheets of cells."""
+"""Arrays of MATLAB and NumPy, as sheets of cells or as the columns of a table."""
 
 import io
+import math
 import subprocess
 import sys
+import zipfile
 from collections.abc import Iterator, Mapping
 from pathlib import Path
+from typing import IO
 
 import numpy as np
 
 from memtorch_eqprop._errors import InputError
 from memtorch_eqprop._files import read_bytes
-from memtorch_eqprop.formats.tables.archives import load_archive, stated_size
 from memtorch_eqprop.formats.tables.names import listed
-from memtorch_eqprop.formats.tables.sheets import LIMIT, MAX_CELLS, Row, Sheet, too_large
+from memtorch_eqprop.formats.tables.sheets import (
+    LIMIT,
+    MAX_CELLS,
+    Row,
+    Sheet,
+    check_cells,
+    too_large,
+)
 
 SUFFIXES = (".mat", ".npy", ".npz")
+_TARGETS = ("y", "target", "targets", "label", "labels")
+_LAYOUT = "Save it with numpy.savez(path, X=features, y=target), with a row for each example."
+
+
+def read_archive(path: Path) -> dict[str, list[str]]:
+    """Returns the archive's arrays as columns of text, by name.
+
+    A vector is one column. The columns of a matrix X are named by the array `feature_names`, or
+    else X1, X2 and so on.
+    """
+    arrays = _archive(path, _LAYOUT)
+    titles, classes = arrays.pop("feature_names", None), arrays.pop("target_names", None)
+    lengths = {len(array) if array.ndim else 0 for array in arrays.values()}
+    if len(lengths) != 1 or not all(array.ndim and array.size for array in arrays.values()):
+        shapes = ", ".join(f"{name} {array.shape}" for name, array in arrays.items()) or "nothing"
+        raise InputError(f"{path} holds {shapes}, which make no table. {_LAYOUT}")
+    if any(name.lower().endswith(("_train", "_test")) for name in arrays):
+        raise InputError(f"{path} is split into training and test arrays. {_LAYOUT}")
+
+    columns: dict[str, list[str]] = {}
+    for name in sorted(arrays, key=lambda name: name.lower() in _TARGETS):  # the target goes last
+        matrix = arrays[name].reshape(len(arrays[name]), -1)
+        names = [f"{name}{n + 1}" for n in range(matrix.shape[1])] if matrix[0].size > 1 else [name]
+        if name.lower() in _TARGETS:
+            if len(names) > 1:
+                raise InputError(f"{path}: {name} has {len(names)} columns. Save a single target.")
+            if classes is not None and np.isin(matrix, range(classes.size)).all():
+                matrix = classes.ravel()[matrix.astype(int)]
+        elif titles is not None and arrays[name].ndim > 1 and titles.size == len(names):
+            names = titles.ravel().astype(str).tolist()
+        for title, column in zip(names, matrix.T, strict=True):
+            if title in columns:
+                raise InputError(f"{path} has two columns named '{title}'. Rename one of them.")
+            columns[title] = [
+                cell.decode(errors="backslashreplace") if isinstance(cell, bytes) else str(cell)
+                for cell in column.tolist()
+            ]
+    return columns
 
 
 def read_arrays(path: Path) -> list[Sheet]:
@@ -22,19 +69,17 @@ def read_arrays(path: Path) -> list[Sheet]:
 
     The vectors are the columns of one sheet. Each larger array is a sheet, under its own name.
     """
-    load = {".mat": _matlab, ".npy": _single, ".npz": load_archive}[path.suffix.lower()]
+    load = {".mat": _matlab, ".npy": _single, ".npz": _archive}[path.suffix.lower()]
     stored = load(path)
     arrays = {name: a.squeeze() for name, a in stored.items() if a.dtype.kind in "iuf"}
     vectors = {name: a for name, a in arrays.items() if a.ndim == 1 and a.size}
     larger = {name: a for name, a in arrays.items() if a.ndim > 1 and a.size}
     side_by_side = len(vectors) * max(map(len, vectors.values()), default=0)
-    if side_by_side + sum(array.size for array in larger.values()) > MAX_CELLS:
-        raise too_large(path)
-    sheets = [_sheet("vectors" * bool(larger), _side_by_side(vectors))] if vectors else []
+    check_cells(path, side_by_side + sum(array.size for array in larger.values()))
+    sheets = [_sheet("vectors" if larger else "", _side_by_side(vectors))] if vectors else []
     sheets += [_sheet(name, _lines(array)) for name, array in larger.items()]
-    if sheets and (
-        others := [name for name in stored if name not in vectors and name not in larger]
-    ):
+    others = [name for name in stored if name not in vectors and name not in larger]
+    if sheets and others:
         note = f"Left out, since they are no arrays of real numbers: {listed(others)}."
         sheets[0] = sheets[0]._replace(notes=(note,))
     return sheets
@@ -64,10 +109,34 @@ def _lines(array: np.ndarray) -> Iterator[list[str]]:
         yield from ([f"device {number}", *map(repr, row)] for row in rows)
 
 
+def _archive(path: Path, remedy: str = "Save arrays of floats.") -> dict[str, np.ndarray]:
+    data = read_bytes(path, LIMIT)
+    try:
+        archive = zipfile.ZipFile(io.BytesIO(data))
+        if sum(part.file_size for part in archive.infolist()) >= 8 * LIMIT:
+            raise too_large(path)
+        cells = sum(_stated_size(archive.open(part)) for part in archive.infolist())
+        check_cells(path, cells, rough=True)
+        arrays = dict(np.load(io.BytesIO(data), allow_pickle=False))
+        if all(array.dtype.kind in "biufSU" for array in arrays.values()):
+            return arrays
+    except InputError:
+        raise
+    except Exception:  # each layer of the format raises its own kinds
+        pass
+    raise InputError(f"{path} is damaged, or holds more than numbers and strings. {remedy}")
+
+
+def _stated_size(file: IO[bytes]) -> int:
+    """Returns the number of values that the header of an npy file announces."""
+    major, _ = np.lib.format.read_magic(file)
+    return math.prod(getattr(np.lib.format, f"read_array_header_{min(major, 2)}_0")(file)[0])
+
+
 def _single(path: Path) -> dict[str, np.ndarray]:
     data = read_bytes(path, LIMIT)
     try:
-        if stated_size(io.BytesIO(data)) <= len(data):  # a damaged header may ask for any memory
+        if _stated_size(io.BytesIO(data)) <= len(data):  # a damaged header may ask for any memory
             return {"": np.load(io.BytesIO(data), allow_pickle=False)}
     except Exception:  # each layer of the format raises its own kinds
         pass

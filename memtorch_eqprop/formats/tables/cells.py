@@ -12,15 +12,7 @@ from memtorch_eqprop._encodings import find_encoding
 from memtorch_eqprop._errors import InputError
 from memtorch_eqprop._files import MEGABYTE, read_bytes, read_text
 from memtorch_eqprop.formats.tables.decimals import ungroup
-from memtorch_eqprop.formats.tables.sheets import (
-    HEADING_CELLS,
-    LIMIT,
-    MAX_CELLS,
-    Row,
-    Sheet,
-    too_large,
-    trimmed,
-)
+from memtorch_eqprop.formats.tables.sheets import LIMIT, MAX_CELLS, Row, Sheet, check_cells, trimmed
 from memtorch_eqprop.formats.tables.workbooks import SIGNATURES, read_workbook
 
 _DECIMAL_COMMA = re.compile(r"[-+]?\d+(,\d+([eE][-+]?\d+)?)?")
@@ -82,8 +74,7 @@ def _check_size(text: str, separator: str | None, path: Path) -> None:
             cells += "".join(lines).count(separator) + len(lines) - lines.count("")
         else:
             cells += len(plain.split())
-        if cells > MAX_CELLS + HEADING_CELLS:
-            raise too_large(path)
+        check_cells(path, cells, rough=True)
 
 
 def _separator(lines: list[str], path: Path) -> str | None:
@@ -99,9 +90,7 @@ def _separator(lines: list[str], path: Path) -> str | None:
     if all(_DECIMAL_COMMA.fullmatch(cell) for line in data for cell in line.split()):
         # Either whole numbers in two columns, or decimal commas.
         titles = lines[: [line.strip() for line in lines].index(data[0])]
-        if any(" " in line or "," not in line for line in data) or (
-            titles and "," not in titles[-1]
-        ):
+        if any(" " in line for line in data) or any("," not in line for line in titles[-1:] + data):
             return None
         if not titles:
             raise InputError(

@@ -11,14 +11,8 @@ import numpy as np
 from memtorch_eqprop._errors import InputError
 from memtorch_eqprop.formats.tables.headings import device_in, direction_in, role_of
 from memtorch_eqprop.formats.tables.names import listed
-from memtorch_eqprop.formats.tables.sheets import (
-    MAX_CELLS,
-    Row,
-    Sheet,
-    after_gaps,
-    number,
-    spread,
-)
+from memtorch_eqprop.formats.tables.sheets import MAX_CELLS, Row, Sheet, after_gaps, spread
+from memtorch_eqprop.formats.tables.values import number
 
 FEWEST = 4  # the fewest readings that make a ramp
 _MISSING = re.compile(r"|nan|#?n/?a|null|none|-+", re.IGNORECASE)
@@ -77,9 +71,8 @@ def counts_pulses(values: np.ndarray) -> bool:
     if len(values) < 2 or (values != values.round()).any():
         return False
     gaps, step = np.diff(values), values[1] - values[0]
-    return (
-        step > 0 and 0 <= values[0] <= step and bool(((gaps == step) | (values[1:] <= step)).all())
-    )
+    onward = (gaps == step) | (values[1:] <= step)
+    return step > 0 and 0 <= values[0] <= step and bool(onward.all())
 
 
 def repeats(values: np.ndarray) -> bool:
@@ -144,9 +137,8 @@ def _table(above: list[Row], rows: list[Row], layout: str | None, spaced: bool) 
     while split and len(above) - split < 3 and _fits(above[split - 1].cells, first, width, spaced):
         split -= 1
     heads = _headings([row.cells for row in above[split:]], width)
-    names = np.array(
-        [" ".join(head[c] for head in heads).strip("# ") for c in range(width)], object
-    )
+    joined = [" ".join(head[c] for head in heads).strip("# ") for c in range(width)]
+    names = np.array(joined, object)
     title = " ".join(cell for row in above[:split] for cell in row.cells)
 
     # A line with numbers may have been meant as readings.
@@ -156,13 +148,9 @@ def _table(above: list[Row], rows: list[Row], layout: str | None, spaced: bool) 
     if not numeric.any():
         raise InputError("it holds no readings. Save a column of numbers.")
     # Numbers too can label a row: before a word, or under a heading such as device or voltage.
-    named = [
-        w or role_of(n) not in ("reading", "pulse") for w, n in zip(worded, names, strict=True)
-    ]
-    leading = worded[: max(width - FEWEST, 0)]
-    labelling = np.cumprod(named, dtype=bool) | (
-        np.arange(width) < max(np.flatnonzero(leading), default=0)
-    )
+    named = worded | [role_of(name) not in ("reading", "pulse") for name in names]
+    last_word = max(np.flatnonzero(worded[: max(width - FEWEST, 0)]), default=0)
+    labelling = np.cumprod(named, dtype=bool) | (np.arange(width) < last_word)
     readings = numeric & ~labelling if (numeric & ~labelling).sum() >= FEWEST else numeric
     if (layout or _layout(values[:, readings], names[readings])) == "rows":
         for c in np.flatnonzero(worded[:-1] & worded[1:]):  # a label merged over several rows
@@ -180,9 +168,8 @@ def _table(above: list[Row], rows: list[Row], layout: str | None, spaced: bool) 
         ]
         if len(body) > 1 and counts_pulses(body[0]):
             columns[0] = Column("pulse", body[0])
-        return Table(
-            f"{title} {' '.join(names)}", columns, True, (*notes, *_gaps(rows, body.T, True))
-        )
+        notes += _gaps(rows, body.T, True)
+        return Table(f"{title} {' '.join(names)}", columns, True, tuple(notes))
 
     if spaced and (short := [row for row in rows if len(row.cells) < width]):
         raise InputError(
@@ -209,9 +196,7 @@ def _headings(rows: list[list[str]], width: int) -> list[list[str]]:
         heads[at] = spread(heads[at], heads[at + 1])
     if len(heads) == 1 and sum(bool(device_in(cell)) for cell in heads[0]) > 1:
         filled = spread(heads[0], ["any"] * width)
-        heads = [
-            [new if device_in(new) else old for old, new in zip(heads[0], filled, strict=True)]
-        ]
+        return [[new if device_in(new) else old for old, new in zip(heads[0], filled, strict=True)]]
     return heads
 
 
@@ -228,7 +213,7 @@ def _empty_lines(rows: list[Row], values: np.ndarray) -> list[str]:
 
     In a single column, that is also how a missing reading is saved, so it is refused within a ramp.
     """
-    places = after_gaps(rows)
+    places = after_gaps([row.line for row in rows])
     for at in places if len(rows[0].cells) == values.shape[1] == 1 else ():
         steps = np.diff(values[max(at - 2, 0) : at + 2, 0])
         if (steps > 0).all() or (steps < 0).all():
@@ -262,9 +247,7 @@ def _numbers_rows(values: np.ndarray) -> bool:
 
 
 def _layout(values: np.ndarray, names: np.ndarray) -> str:
-    named = all(
-        name and not re.fullmatch(r"(p|pulse|n)?\W*_?\d+", name.lower()) for name in names[1:]
-    )
+    named = all(n and not re.fullmatch(r"(p|pulse|n)?\W*_?\d+", n.lower()) for n in names[1:])
     if values.shape[1] < FEWEST or (named and len(values) >= FEWEST):
         return "columns"
     if len(values) < FEWEST:
@@ -277,13 +260,10 @@ def _layout(values: np.ndarray, names: np.ndarray) -> str:
         if 0 < aside.count(False) < FEWEST:
             return "columns"
         values = values[:, ~np.array(aside)] if not all(aside) else values
-    body = values[
-        int(counts_pulses(values[0])) :, int(counts_pulses(values[1:, 0] - values[1, 0])) :
-    ]
-    down, across = (
-        np.mean([_is_ramp(series, np.nanmax(body) - np.nanmin(body)) for series in b])
-        for b in (body.T, body)
-    )
+    top, left = counts_pulses(values[0]), counts_pulses(values[1:, 0] - values[1, 0])
+    body = values[int(top) :, int(left) :]
+    span = np.nanmax(body) - np.nanmin(body)
+    down, across = (np.mean([_is_ramp(series, span) for series in b]) for b in (body.T, body))
     if abs(down - across) < 0.4:
         raise InputError("its ramps may be columns or rows. Add --layout columns or --layout rows.")
     return "columns" if down > across else "rows"

@@ -10,7 +10,11 @@ _PREFIXES = {"": 1, "p": 1e-12, "n": 1e-9, "u": 1e-6, "m": 1e-3, "k": 1e3, "g": 
 _SPELLED = {"pico": "p", "nano": "n", "micro": "u", "milli": "m", "kilo": "k", "mega": "m"}
 _UNIT = r"(pico|nano|micro|milli|kilo|mega|[pnumkg])? ?(siemens|s|ohms?|amperes?|amps?|a)"
 _QUANTITIES = {"s": "conductance", "o": "resistance", "a": "current"}
-_NAMED = {"s": r"cond\w*|g|gds", "o": r"res(?!et|ult)\w*|r|rread", "a": r"curr\w*|i|ids?|iread"}
+_NAMED = {
+    "conductance": r"cond\w*|g|gds",
+    "resistance": r"res(?!et|ult)\w*|r|rread",
+    "current": r"curr\w*|i|ids?|iread",
+}
 _CYCLE = r"cycles?|ramp|run|sweep|repeat|repetition|loop|trial"
 _UP = r"up|set|ltp|pot|potentiat\w*|ris(e|ing)|increas\w*"
 _DOWN = r"down|reset|ltd|dep|depress\w*|fall(ing)?|decreas\w*"
@@ -46,11 +50,9 @@ class Unit(NamedTuple):
 
     def __str__(self) -> str:
         symbol = {"conductance": "S", "resistance": "ohm", "current": "A"}[self.quantity]
-        prefix = {1e6: "M", 1e9: "G"}.get(self.scale) or {v: k for k, v in _PREFIXES.items()}[
-            self.scale
-        ]
+        prefixes = {scale: prefix for prefix, scale in _PREFIXES.items()} | {1e6: "M", 1e9: "G"}
         assumed = "" if self.stated else " (assumed; --unit gives another)"
-        return f"{self.quantity} in {prefix}{symbol}{assumed}"
+        return f"{self.quantity} in {prefixes[self.scale]}{symbol}{assumed}"
 
 
 def _lower(text: str) -> str:
@@ -85,10 +87,8 @@ def direction_in(text: str) -> int:
 
 def is_derived(name: str) -> bool:
     """Returns whether the heading names something computed from readings, such as their mean."""
-    pattern = (
-        r"\b(averag\w*|avg|total|sum|mean|median|smooth\w*|filter\w*|fit(ted)?|model|simul\w*)\b"
-    )
-    return bool(re.search(pattern, _words(name)))
+    derived = r"averag\w*|avg|total|sum|mean|median|smooth\w*|filter\w*|fit(ted)?|model|simul\w*"
+    return bool(re.search(rf"\b({derived})\b", _words(name)))
 
 
 def is_bound(name: str) -> bool:
@@ -134,40 +134,35 @@ def unit_in(text: str) -> Unit | None:
     text = unicodedata.normalize("NFC", text).replace("\uff08", "(").replace("\uff09", ")")
     if _APART.search(_lower(text)):
         text = _APART.sub(lambda prefix: (prefix[1] or "m")[0], _lower(text))
-    words = _words(text).split()
+    lower, spaced = _lower(text), _words(text)
+    words = spaced.split()
     named = {kind for kind, name in _NAMED.items() for word in words if re.fullmatch(name, word)}
     bracketed = re.findall(r"[(\[]([^()\[\]]*)[)\]]", text)
-    if re.search(r"\b(a u|au|arb|norm\w*)\b", _words(text)):
+    if re.search(r"\b(a u|au|arb|norm\w*)\b", spaced):
         return None
-    if (named and re.search(r"\b(log|ln|lg)\b", _words(text))) or {"g0", "g_0", "go"} & set(
-        map(str.lower, bracketed)
-    ):
+    in_quanta = {"g0", "g_0", "go"} & set(map(str.lower, bracketed))
+    if in_quanta or (named and re.search(r"\b(log|ln|lg)\b", spaced)):
         raise InputError(f"'{text[:30]}' is not in siemens, ohms or amperes. Convert it to those.")
-    scaled = _FACTOR.search(text.lower()) or _SPECIFIC.search(_lower(text))
+    scaled = _FACTOR.search(text.lower()) or _SPECIFIC.search(lower)
     # A prefix that was lost in decoding leaves a question mark before the unit.
-    garbled = re.search(
-        r"[?\ufffd](s|a|ohms?)\b|[^\0-\x7f](?<![\u03c9])(s|a|ohms?)[)\]]", _lower(text)
-    )
+    garbled = re.search(r"[?\ufffd](s|a|ohms?)\b|[^\0-\x7f](?<![\u03c9])(s|a|ohms?)[)\]]", lower)
     unclear = _unknown_units(text, bracketed)
     for candidate in [*bracketed, *reversed(words)]:
-        unit = parse_unit(candidate)
+        if not (unit := parse_unit(candidate)):
+            continue
         # A lone a or s may be a label, and us or ms the length of a pulse.
         sure = candidate in bracketed or len(candidate) > 1 or len(words) == 1
-        before = r"(\b\d+ ?|(time|width)\W*)"
-        timed = re.search(rf"{before}{re.escape(_lower(candidate))}\b", _lower(text))
-        # Readings in plain ohms would pass every later check, so that guess is not safe.
-        unclear += [candidate] * bool(timed and unit and unit.quantity == "resistance")
-        if (
-            unit
-            and not timed
-            and (unit.quantity in map(_QUANTITIES.get, named) or (sure and not named))
-        ):
+        timed = re.search(rf"(\b\d+ ?|(time|width)\W*){re.escape(_lower(candidate))}\b", lower)
+        if timed and unit.quantity == "resistance":
+            # Readings in plain ohms would pass every later check, so that guess is not safe.
+            unclear.append(candidate)
+        if not timed and (unit.quantity in named if named else sure):
             if scaled or garbled:
                 raise _unclear(text)
             return unit
     if named and (unclear or scaled):
         raise _unclear(unclear[0] if unclear else text)
-    return Unit(_QUANTITIES[named.pop()], 1, stated=False) if len(named) == 1 else None
+    return Unit(named.pop(), 1, stated=False) if len(named) == 1 else None
 
 
 def _unknown_units(text: str, bracketed: list[str]) -> list[str]:

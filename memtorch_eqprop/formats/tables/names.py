@@ -2,10 +2,11 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from decimal import Decimal
-from typing import Any
+from typing import Any, TypeVar
 
+Item = TypeVar("Item")
 _NUMBER = re.compile(r"[-+]?(0|[1-9]\d{0,30})(\.\d+|,(?!\d{3}$)\d+)?(e[-+]\d\d)?")
 _ALIKE = str.maketrans(
     dict.fromkeys("\u2010\u2011\u2012\u2013\u2014\u2212", "-")
@@ -35,6 +36,14 @@ def name_key(text: str) -> str:
 def column_key(name: str) -> str:
     """Returns a `name_key` that also ignores spaces, underscores and the mark of a comment."""
     return "".join(name_key(name.removeprefix("# ")).replace("_", "").split())
+
+
+def grouped(items: Iterable[Item], key: Callable[[Item], str]) -> dict[str, list[Item]]:
+    """Returns the items that share each key, in their order."""
+    groups: dict[str, list[Item]] = {}
+    for item in items:
+        groups.setdefault(key(item), []).append(item)
+    return groups
 
 
 def listed(names: Iterable[Any], most: int = 10) -> str:

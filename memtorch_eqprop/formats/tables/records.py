@@ -1,24 +1,20 @@
 """Tables with a row for each example, whose columns may hold numbers or text."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import dropwhile
 from pathlib import Path
 
 import numpy as np
 
-from memtorch_eqprop._errors import InputError, suggest
-from memtorch_eqprop.formats.tables.archives import read_archive
+from memtorch_eqprop._errors import InputError, suggest, warn
+from memtorch_eqprop.formats.tables.arrays import read_archive
 from memtorch_eqprop.formats.tables.cells import read_sheets
 from memtorch_eqprop.formats.tables.framing import head_and_body
-from memtorch_eqprop.formats.tables.names import column_key, listed, name_key
-from memtorch_eqprop.formats.tables.sheets import (
-    MAX_CELLS,
-    Row,
-    Sheet,
-    after_gaps,
-    too_large,
-)
-from memtorch_eqprop.formats.tables.values import is_number, parse_numbers
+from memtorch_eqprop.formats.tables.names import column_key, grouped, listed, name_key
+from memtorch_eqprop.formats.tables.sheets import Row, Sheet, after_gaps, check_cells
+from memtorch_eqprop.formats.tables.values import is_number, number, parse_numbers
 
 _DECIMAL = "Add --data.decimal point or --data.decimal comma."
 
@@ -41,7 +37,10 @@ class Records:
     named: bool
     notes: list[str]
     per_cent: float = 0.01
-    _by_key: dict[str, list[str]] = field(default_factory=dict, init=False, repr=False)
+
+    @cached_property
+    def _by_key(self) -> dict[str, list[str]]:
+        return grouped(self.columns, column_key)
 
     def find(self, name: str) -> str | None:
         """Returns the table's own name for this column, or None if it has no such column.
@@ -50,11 +49,8 @@ class Records:
         """
         if name in self.columns:
             return name
-        if not self._by_key:
-            for own in self.columns:
-                self._by_key.setdefault(column_key(own), []).append(own)
         alike = self._by_key.get(column_key(name), [])
-        return alike[0] if len(alike) == 1 and alike[0] in self.columns else None
+        return alike[0] if len(alike) == 1 else None
 
     def require(self, name: str, flag: str) -> str:
         if (found := self.find(name)) is None:
@@ -62,14 +58,17 @@ class Records:
             raise InputError(f"{self.path} has no column '{name}' for {flag}. {near}")
         return found
 
+    def refusal(self, name: str, row: int, problem: str) -> InputError:
+        """Returns the error for a cell, which says where it is and then its `problem`."""
+        line, cell = self.lines[row], self.columns[name][row][:30]
+        return InputError(f"{self.path}, line {line}: '{cell}' in column '{name}' {problem}.")
+
     def numbers(self, name: str, remedy: str = "") -> np.ndarray:
         """Returns a column's values, with NaN for its missing cells."""
         values, wrong = parse_numbers(self.columns[name])
         if wrong:
-            raise InputError(
-                f"{self.path}, line {self.lines[wrong[0]]}: '{self.columns[name][wrong[0]][:30]}' "
-                f"in column '{name}' is not a finite number. Correct it or empty the cell{remedy}."
-            )
+            problem = f"is not a finite number. Correct it or empty the cell{remedy}"
+            raise self.refusal(name, wrong[0], problem)
         if "%" in "".join(cells := self.columns[name]):
             signed = np.array([cell.endswith("%") for cell in cells])
             if self.per_cent != 0.01:
@@ -110,8 +109,7 @@ def read_records(
         raise InputError(f"{path}, sheet '{chosen.name}': {chosen.fault}")
     titles, head, body = head_and_body(chosen.rows, header, names, path)
     width = len(titles or max((row.cells for row in body), key=len))
-    if len(body) * width > MAX_CELLS:
-        raise too_large(path)
+    check_cells(path, len(body) * width)
     for line, cells, _ in body:
         if len(cells) > width or (chosen.spaced and len(cells) < width):
             raise InputError(
@@ -126,6 +124,42 @@ def read_records(
     columns = _columns(titles or [""] * width, body, path)
     notes = _notes(chosen, head, body, width) + _per_cents(columns)
     return Records(path, columns, [row.line for row in body], titles is not None, notes)
+
+
+def read_numbers(path: Path) -> Records:
+    """Reads a table of numbers alone, which may have decimal commas, from their first row on.
+
+    A single row is taken as a column.
+    """
+    sheets = [sheet for sheet in read_sheets(path) if sheet.rows]
+    sheets = [sheet for sheet in sheets if not sheet.hidden] or sheets
+    if len(sheets) > 1:
+        warn(f"Of {path}, only the sheet '{sheets[0].name}' is read.")
+    if sheets and sheets[0].fault:
+        raise InputError(f"{path}, {sheets[0].fault}")
+    every = sheets[0].rows if sheets else []
+    rows = [row for row in every if row.cells[0] != "#" and not row.cells[0].startswith("# ")]
+    width = len(rows[-1].cells) if rows else 0
+    rows = list(dropwhile(lambda row: _is_heading(row.cells, width), rows))
+    if not rows:
+        raise InputError(f"{path} holds no row of numbers. Save a column of values as CSV.")
+    if uneven := next((row for row in rows if len(row.cells) != len(rows[0].cells)), None):
+        raise InputError(
+            f"{path}, line {uneven.line}: {len(uneven.cells)} values, but the lines above have "
+            f"{len(rows[0].cells)}. Give every row the same columns."
+        )
+    if len(rows) == 1:
+        rows = [rows[0]._replace(cells=[cell]) for cell in rows[0].cells]
+    columns = enumerate(zip(*(row.cells for row in rows), strict=True), 1)
+    return Records(path, {f"column {n}": c for n, c in columns}, [r.line for r in rows], False, [])
+
+
+def _is_heading(cells: list[str], width: int) -> bool:
+    """A line of the table's width that mixes words and numbers is a faulty row, not a heading."""
+    values = [number(cell) for cell in cells]
+    numbered = cells[0] == "" and values[1:] == list(range(len(cells) - 1))  # as pandas writes it
+    words = values.count(None)
+    return words == len(cells) or numbered or (words > 0 and len(cells) != width)
 
 
 def _columns(titles: list[str], body: list[Row], path: Path) -> dict[str, Sequence[str]]:
@@ -160,7 +194,7 @@ def _notes(sheet: Sheet, head: list[Row], body: list[Row], width: int) -> list[s
             row.line for row in body if row.written and "\n" in "".join(row.cells)
         ],
         "Lines below empty ones, which are not taken as examples": [
-            body[at].line for at in after_gaps(body) if width == 1
+            body[at].line for at in after_gaps([row.line for row in body]) if width == 1
         ],
     }
     notes += [f"{title}: {listed(found)}." for title, found in lines.items() if found]

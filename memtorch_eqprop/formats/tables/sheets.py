@@ -1,7 +1,7 @@
 """Rows of text cells, which is what every kind of table file is first read into."""
 
-import re
 from collections.abc import Sequence
+from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,8 +10,7 @@ from memtorch_eqprop._files import MEGABYTE
 
 LIMIT = 64 * MEGABYTE
 MAX_CELLS = 5_000_000
-HEADING_CELLS = 100_000  # allowed on top, in a count that cannot yet tell headings from values
-_NARROW = str.maketrans("\uff0e\uff0d\uff0b\uff05", ".-+%")  # float knows the full-width digits
+HEADING_CELLS = 100_000  # allowed on top, in a rough count, which cannot tell headings from values
 
 
 class Row(NamedTuple):
@@ -40,15 +39,20 @@ def too_large(path: Path) -> InputError:
     return InputError(f"{path} is over the limit of {MAX_CELLS:,} cells. Use a smaller file.")
 
 
+def check_cells(path: Path, count: int, *, rough: bool = False) -> None:
+    if count > (MAX_CELLS + HEADING_CELLS if rough else MAX_CELLS):
+        raise too_large(path)
+
+
 def trimmed(cells: list[str]) -> list[str]:
     while cells and not cells[-1]:
         cells.pop()
     return cells
 
 
-def after_gaps(rows: Sequence[Row]) -> list[int]:
-    """Returns the indices of the rows that follow empty lines, beyond the file's usual spacing."""
-    steps = [rows[at].line - rows[at - 1].line for at in range(1, len(rows))]
+def after_gaps(lines: Sequence[int]) -> list[int]:
+    """Returns the indices of the lines that follow empty ones, beyond the file's usual spacing."""
+    steps = [below - above for above, below in pairwise(lines)]
     usual = min(steps, default=1)
     return [at for at, step in enumerate(steps, 1) if step > usual]
 
@@ -70,28 +74,3 @@ def spread(heading: list[str], below: list[str]) -> list[str]:
                 break
             cells[at] = cells[start]
     return cells
-
-
-def number(cell: str) -> float | None:
-    """Returns the number in a cell, or None if it holds none.
-
-    The decimal mark may be a point or a comma. Where a cell has both, the first groups thousands.
-    A per cent is a hundredth, as it is in a workbook.
-    """
-    if "_" in cell:
-        return None
-    try:
-        return float(cell)
-    except ValueError:
-        cell = cell.translate(_NARROW)
-    if cell.endswith("%"):
-        value = None if "%" in cell[:-1] else number(cell[:-1].rstrip())
-        return None if value is None else float(f"{value / 100:.15g}")
-    if re.fullmatch(r"[-+]?\d{1,3}([.,'\u2019 \u2009\u202f])\d{3}(\1\d{3})*(?!\1)[.,]\d+", cell):
-        cell = re.sub(r"(?<=\d)\D(?=\d{3}\D)", "", cell)
-    elif re.fullmatch(r"[-+]?\d{1,3}(['\u2019 \u2009\u202f]\d{3})+", cell):
-        cell = re.sub(r"[^-\d]", "", cell)
-    try:
-        return float(cell.replace(",", "."))
-    except ValueError:
-        return None

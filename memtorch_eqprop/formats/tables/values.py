@@ -1,4 +1,4 @@
-"""What a cell of a table of examples holds: a number, text or nothing."""
+"""What a cell of a table holds: a number, text or nothing."""
 
 import math
 import re
@@ -7,12 +7,36 @@ from contextlib import suppress
 
 import numpy as np
 
-from memtorch_eqprop.formats.tables.sheets import number
-
 _EMPTY = re.compile(r"|\?|nan|#?n/?a|<na>|null|#(div/0|value|ref|num|null)!|#name\?", re.IGNORECASE)
 _NO_TEXT = re.compile(r"|\?|nan|NaN|<NA>|#N/A|#(DIV/0|VALUE|REF|NUM|NULL)!|#NAME\?")
 _NO_NUMBER = re.compile(r"none|missing|n\.a\.|[-.\u2013\u2014]+", re.IGNORECASE)  # or else a label
 _SYMBOL = re.compile(r"(?<![^-+])[$€£¥] ?| ?[$€£¥]$")
+_NARROW = str.maketrans("\uff0e\uff0d\uff0b\uff05", ".-+%")  # float knows the full-width digits
+
+
+def number(cell: str) -> float | None:
+    """Returns the number in a cell, or None if it holds none.
+
+    The decimal mark may be a point or a comma. Where a cell has both, the first groups thousands.
+    A per cent is a hundredth, as it is in a workbook.
+    """
+    if "_" in cell:
+        return None
+    try:
+        return float(cell)
+    except ValueError:
+        cell = cell.translate(_NARROW)
+    if cell.endswith("%"):
+        value = None if "%" in cell[:-1] else number(cell[:-1].rstrip())
+        return None if value is None else float(f"{value / 100:.15g}")
+    if re.fullmatch(r"[-+]?\d{1,3}([.,'\u2019 \u2009\u202f])\d{3}(\1\d{3})*(?!\1)[.,]\d+", cell):
+        cell = re.sub(r"(?<=\d)\D(?=\d{3}\D)", "", cell)
+    elif re.fullmatch(r"[-+]?\d{1,3}(['\u2019 \u2009\u202f]\d{3})+", cell):
+        cell = re.sub(r"[^-\d]", "", cell)
+    try:
+        return float(cell.replace(",", "."))
+    except ValueError:
+        return None
 
 
 def is_missing(cell: str) -> bool:
@@ -53,7 +77,7 @@ def _value(cell: str) -> float | None:
 
 
 def is_number(cell: str) -> bool:
-    return math.isfinite(value) if (value := _value(cell)) is not None else False
+    return (value := _value(cell)) is not None and math.isfinite(value)
 
 
 def is_text(cell: str) -> bool:

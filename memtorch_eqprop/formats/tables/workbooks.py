@@ -9,12 +9,12 @@ from typing import Any
 from memtorch_eqprop._errors import InputError
 from memtorch_eqprop.formats.tables.names import listed
 from memtorch_eqprop.formats.tables.sheets import (
-    HEADING_CELLS,
     LIMIT,
     MAX_CELLS,
     Row,
     Sheet,
     StoredNumber,
+    check_cells,
     too_large,
     trimmed,
 )
@@ -61,8 +61,7 @@ def _with_all_cells(path: Path, data: bytes) -> bytes:
         raise too_large(path)
     names = archive.namelist()
     pages = {n: archive.read(n) for n in names if re.fullmatch(r"xl/worksheets/[^/]+\.xml", n)}
-    if sum(xml.count(b"</c>") for xml in pages.values()) > MAX_CELLS + HEADING_CELLS:
-        raise too_large(path)
+    check_cells(path, sum(xml.count(b"</c>") for xml in pages.values()), rough=True)
     stale = "xl/workbook.xml" in names and b'fullCalcOnLoad="1"' in archive.read("xl/workbook.xml")
     changed = {}
     for name, xml in pages.items():
