@@ -5,7 +5,6 @@ import importlib.util
 import os
 import re
 import sys
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -14,6 +13,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from memtorch_eqprop._errors import warn
 from memtorch_eqprop.ops.settings import check_records
 
 VARIABLE = "MEMTORCH_EQPROP_KERNELS"
@@ -28,7 +28,7 @@ class Kernels(NamedTuple):
 def _load() -> Kernels:
     asked = os.environ.get(VARIABLE, "")
     if asked and asked not in _CHOICES:
-        warnings.warn(f"Ignoring {VARIABLE}={asked}: use {', '.join(_CHOICES)}.", stacklevel=2)
+        warn(f"Ignoring {VARIABLE}={asked}: use {', '.join(_CHOICES)}.", stacklevel=2)
     if asked == "reference":
         return Kernels(asked, f"{VARIABLE} asks for it")
     spec = importlib.util.find_spec("memtorch_eqprop.ops._kernels")
@@ -47,7 +47,7 @@ def _load() -> Kernels:
             if name == asked:
                 return Kernels(name, f"{VARIABLE} asks for it")
             return Kernels(name, "the widest instruction set that this processor runs")
-    warnings.warn(f"memtorch_eqprop runs on slower plain-torch kernels: {reason}.", stacklevel=2)
+    warn(f"memtorch_eqprop runs on slower plain-torch kernels: {reason}.", stacklevel=2)
     return Kernels("reference", reason)
 
 
@@ -124,7 +124,7 @@ def _has_kernels(index: int) -> bool:
     kernels = gpu_kernels(index)
     if kernels.name == "reference":
         message = f"cuda:{index} runs on slower plain-torch kernels: {kernels.reason}."
-        warnings.warn(message, stacklevel=2)
+        warn(message, stacklevel=2)
     return kernels.name != "reference"
 
 
