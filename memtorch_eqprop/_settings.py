@@ -7,20 +7,27 @@ Both hold for subclasses too, even where those give a field another default.
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar
 
 from memtorch_eqprop._errors import InputError, check_choice, check_number
 
+Function = TypeVar("Function", bound=Callable[..., Any])
 Check = Callable[[str, Any], None]  # takes the setting's name and value, and raises InputError
+
+
+def per_class(function: Function) -> Function:
+    """Like `functools.cache`, whose types do not take a class as an argument."""
+    return functools.cache(function)  # type: ignore[return-value]
 
 
 def anything(name: str, value: Any) -> None:
     """Accepts any value."""
 
 
-def flag(name: str, value: Any) -> None:
-    if value not in (False, True):
-        raise InputError(f"{name} must be true or false, not {value!r}.")
+def flag(name: str, value: Any, null: bool = False) -> None:
+    if value not in (False, True) and not (null and value is None):
+        wanted = "true, false or null" if null else "true or false"
+        raise InputError(f"{name} must be {wanted}, not {value!r}.")
 
 
 def number(*ends: float, unit: str = "", **kind: Any) -> Check:
@@ -48,7 +55,7 @@ def setting(default: Any = dataclasses.MISSING, check: Check = anything, **marks
     return dataclasses.field(default=default, metadata=usual | marks)
 
 
-@functools.cache
+@per_class
 def marked(kind: type, mark: str) -> dict[str, Any]:
     """Returns the value of this mark for each field of the class that has it."""
     return {
@@ -59,7 +66,7 @@ def marked(kind: type, mark: str) -> dict[str, Any]:
     }
 
 
-@functools.cache
+@per_class
 def checks(kind: type) -> dict[str, Check]:
     """Returns the check for each setting of the class."""
     listed = (vars(base).get("adjustable", {}) for base in reversed(kind.__mro__))

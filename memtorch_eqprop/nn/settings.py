@@ -8,7 +8,7 @@ from torch import nn
 
 from memtorch_eqprop._classes import is_built_in
 from memtorch_eqprop._errors import NoEffectWarning, warn
-from memtorch_eqprop._settings import Checked, checks
+from memtorch_eqprop._settings import Checked, checks, per_class
 from memtorch_eqprop.crossbar.array import SETTINGS
 from memtorch_eqprop.ops.torch_internals import own_children, own_parameters
 
@@ -53,7 +53,7 @@ class Configured(Checked, nn.Module):
         return same or name in own_parameters(self) or name in own_children(self)
 
 
-@functools.cache
+@per_class
 def _fixed(kind: type) -> set[str]:
     """Returns the arguments that only the package's own constructors of this class read.
 

@@ -6,6 +6,7 @@ Their native form is cpp_ext/cpu/programming/schemes.cpp.
 import dataclasses
 import math
 from collections.abc import Sequence
+from functools import partial
 from itertools import chain, cycle
 from typing import Any, ClassVar
 
@@ -13,7 +14,7 @@ import torch
 from torch import Tensor
 
 from memtorch_eqprop._errors import InputError, warn
-from memtorch_eqprop._settings import flag, number, optional
+from memtorch_eqprop._settings import flag, number
 from memtorch_eqprop.crossbar.array import Crossbar
 from memtorch_eqprop.crossbar.cost import counters
 from memtorch_eqprop.crossbar.layout import Layout
@@ -80,7 +81,7 @@ class TikiTaka(PulseTrains, names=["tiki-taka"]):
         "lines": whole_number,
         "auto_scale": flag,
         "calibration_error": number(0, 1),
-        "adaptive": optional(flag),
+        "adaptive": partial(flag, null=True),
     }
     fast: Crossbar
     size: Tensor

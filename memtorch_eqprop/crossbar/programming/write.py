@@ -221,10 +221,10 @@ class Pairs:
                 own.view(-1)[at] = side.to(own.dtype).to(home)
             pulses.view(2, -1)[:, at] += sent.int().to(home)
 
-        store(*crossbar.members(), self._places, self._g, self._sent)
+        g, pulses = crossbar.members()
+        store(g, pulses, self._places, self._g, self._sent)
         sent = bank.summed(self._sent, parallel)
         if parallel > 1:
-            store(
-                (crossbar.g_pos, crossbar.g_neg), crossbar.pulses, self.index.to(home), self.g, sent
-            )
+            sums = crossbar.g_pos, crossbar.g_neg
+            store(sums, crossbar.pulses, self.index.to(home), self.g, sent)
         return sent.sum(0).long().to(home)
