@@ -78,6 +78,19 @@ class BlockData(LightningDataModule):
 
         return self.by_step(-(-passes * count // size), block)
 
+    def in_order(self, split: str) -> Blocks:
+        """Returns the loader of val or test."""
+        raise NotImplementedError
+
+    def val_dataloader(self) -> Blocks:
+        return self.in_order("val")
+
+    def test_dataloader(self) -> Blocks:
+        return self.in_order("test")
+
+    def predict_dataloader(self) -> Blocks:
+        return self.test_dataloader()
+
     def expect_validation(self, examples: int, stage: str) -> None:
         if examples == 0 and stage == "validate":
             raise InputError("This run holds out no examples for validation. Use test.")

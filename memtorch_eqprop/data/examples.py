@@ -162,18 +162,13 @@ class ExampleData(BlockData):
 
         return self.shuffled(len(places), size, block, passes=-(-EPOCH // len(places)))
 
-    def val_dataloader(self) -> Blocks:
-        return self._in_order(self._splits["val"])
-
-    def test_dataloader(self) -> Blocks:
-        return self._in_order(self._splits["test"])
+    def in_order(self, split: str) -> Blocks:
+        places = torch.from_numpy(self._splits[split])
+        return in_parts(len(places), BLOCK, lambda part, _: self._block(places[part]))
 
     def predict_dataloader(self) -> Blocks:
-        return self._in_order(np.arange(len(self._inputs)))
-
-    def _in_order(self, places: np.ndarray) -> Blocks:
-        index = torch.from_numpy(places)
-        return in_parts(len(index), BLOCK, lambda part, _: self._block(index[part]))
+        places = torch.arange(len(self._inputs))
+        return in_parts(len(places), BLOCK, lambda part, _: self._block(places[part]))
 
     def _block(self, places: Tensor) -> Examples:
         return Examples(self._inputs[places], self._targets[places], self.batch_size)

@@ -106,16 +106,8 @@ class ImageData(BlockData):
 
         return self.shuffled(len(padded), size, block)
 
-    def val_dataloader(self) -> Blocks:
-        return self._in_order(self.splits["val"])
-
-    def test_dataloader(self) -> Blocks:
-        return self._in_order(self.splits["test"])
-
-    def predict_dataloader(self) -> Blocks:
-        return self.test_dataloader()
-
-    def _in_order(self, images: Images) -> Blocks:
+    def in_order(self, split: str) -> Blocks:
+        images = self.splits[split]
         return in_parts(len(images.labels), BLOCK, lambda part, _: self._block(images.take(part)))
 
     def _block(self, images: Images) -> ImageBlock:

@@ -108,11 +108,10 @@ class PatternData(BlockData):
 
         return self.by_step(len(epoch(0)), lambda number, position: epoch(number).make(position))
 
-    def val_dataloader(self) -> Blocks:
+    def in_order(self, split: str) -> Blocks:
+        if split == "test":
+            return self._blocks(self.corruptions, self.flips, _TEST)
         return self._blocks(min(-(-VALIDATION // self.count), self.corruptions), self.flips, _VAL)
-
-    def test_dataloader(self) -> Blocks:
-        return self._blocks(self.corruptions, self.flips, _TEST)
 
     def predict_dataloader(self) -> Blocks:
         """Returns the cues to restore. Those from a user's file are taken as corrupted already."""

@@ -86,12 +86,13 @@ def scale(
             f"These columns lie far from what training saw: {listed(far)}. Check their units, and "
             "give --data.decimal if a point or comma in them marks thousands."
         )
-    notes = [
-        f"Missing cells: {listed(missing)}. A missing number counts as the training mean."
-    ] * bool(missing)
-    notes += [
-        f"Values clipped to {FARTHEST} standard deviations from the training mean: {clipped:,}."
-    ] * bool(clipped)
+    notes = []
+    if missing:
+        names = listed(missing)
+        notes += [f"Missing cells: {names}. A missing number counts as the training mean."]
+    if clipped:
+        limit = f"{FARTHEST} standard deviations from the training mean"
+        notes += [f"Values clipped to {limit}: {clipped:,}."]
     return np.concatenate(parts, 1, dtype=np.float32) * gain(scaling), notes + unseen
 
 

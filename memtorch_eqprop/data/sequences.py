@@ -75,16 +75,7 @@ class SequenceData(BlockData):
 
         return self.shuffled(count, BLOCK, block)
 
-    def val_dataloader(self) -> Blocks:
-        return self._in_order("val")
-
-    def test_dataloader(self) -> Blocks:
-        return self._in_order("test")
-
-    def predict_dataloader(self) -> Blocks:
-        return self._in_order("test")
-
-    def _in_order(self, split: str) -> Blocks:
+    def in_order(self, split: str) -> Blocks:
         whole = self.splits[split]
 
         def block(part: slice, position: int) -> Sequences:
