@@ -3,6 +3,7 @@ from pathlib import Path
 
 import matplotlib
 import pytest
+import tolerances
 import torch
 from helpers import write_images
 from hypothesis import settings
@@ -12,6 +13,7 @@ os.environ["MPLCONFIGDIR"] = matplotlib.get_cachedir()  # or each process lists 
 os.environ["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "0"
 settings.register_profile("quick", max_examples=40, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
+tolerances.install()
 
 
 @pytest.fixture(autouse=True)

@@ -4,7 +4,6 @@ import ast
 import hashlib
 import os
 import re
-import site
 import sys
 import sysconfig
 from collections.abc import Iterator
@@ -14,10 +13,8 @@ from importlib.util import resolve_name
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
-_INSTALLED: tuple[str | Path, ...] = (
-    *(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")),
-    *(*site.getsitepackages(), site.getusersitepackages(), Path(__file__).parents[1]),
-)
+_INSTALLED = sysconfig.get_path("stdlib"), Path(__file__).parents[1]
+_PACKAGES = {"site-packages", "dist-packages"}  # also another Python's, as the quickstart borrows
 _SYSTEM = re.compile(r"/(proc|sys|dev|etc|usr)/|(.*/)?\.(cache|config)/")
 
 
@@ -88,7 +85,7 @@ def _digest(file: Path, stamp: object) -> bytes:
 
 def is_own(file: Path) -> bool:
     """Returns whether the file is the user's, and no part of Python or an installed package."""
-    return not any(file.is_relative_to(folder) for folder in _INSTALLED)
+    return _PACKAGES.isdisjoint(file.parts) and not any(map(file.is_relative_to, _INSTALLED))
 
 
 def module_file(name: str) -> Path | None:
@@ -107,7 +104,7 @@ def code_behind(*modules: str) -> list[Path]:
         if (name := pending.pop(0)) not in seen:
             seen.add(name)
             pending.append(name.rpartition(".")[0])
-            if (file := module_file(name)) and is_own(file):
+            if (file := module_file(name)) and is_own(file) and file not in files:
                 files.append(file)
                 pending += _imports(file, name)
     return files

@@ -13,6 +13,7 @@ from helpers import write_photos, write_table
 
 from memtorch_eqprop import InputError, Memristor, assess, tune
 from memtorch_eqprop.assessment import cases, verdict
+from memtorch_eqprop.runs.sources import code_behind
 from memtorch_eqprop.sweeps import grid
 from memtorch_eqprop.sweeps.output import Output
 from memtorch_eqprop.sweeps.trial import REVISION, Result, Trial, save
@@ -200,3 +201,12 @@ def test_a_folder_holds_one_search_and_a_kill_frees_it(refused):
         other.kill()
     with Output("sweep", Path("out")).claimed([]):
         assert "Another search is running" in refused("reproduce", "--output=out")
+
+
+def test_packages_of_another_python_are_no_code_of_the_user(tmp_path, monkeypatch):
+    (packages := tmp_path / "other" / "site-packages").mkdir(parents=True)
+    (packages / "borrowed.py").touch()
+    (tmp_path / "borrower.py").write_text("import borrowed")
+    for folder in (tmp_path, packages):
+        monkeypatch.syspath_prepend(folder)
+    assert code_behind("borrower") == [tmp_path / "borrower.py"]
