@@ -13,7 +13,7 @@ from importlib.util import resolve_name
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
-_INSTALLED = sysconfig.get_path("stdlib"), Path(__file__).parents[1]
+_INSTALLED = Path(sysconfig.get_path("stdlib")), Path(__file__).parents[1]
 _PACKAGES = {"site-packages", "dist-packages"}  # also another Python's, as the quickstart borrows
 _SYSTEM = re.compile(r"/(proc|sys|dev|etc|usr)/|(.*/)?\.(cache|config)/")
 
