@@ -42,6 +42,7 @@ BENCHMARKS = {
     "tables": layers.run_tables,
     "wires": wires.run,
     "schemes": schemes.run,
+    "own": schemes.own_schemes,
     "reads": reads.run,
     "conversion": reads.run_conversion,
 }

@@ -17,7 +17,7 @@ from torch import nn
 from benchmarks.race import Contender, on_one_thread, race
 from benchmarks.search import lowest
 from examples.leaky_scheme import LeakyCapacitor
-from memtorch_eqprop import MemristiveLinear, Memristor, in_situ
+from memtorch_eqprop import EqProp, HopfieldNetwork, MemristiveLinear, Memristor, in_situ
 from memtorch_eqprop.crossbar import PulseTrains, TikiTakaV2
 from memtorch_eqprop.crossbar.programming.factory import as_programming
 from memtorch_eqprop.data.locations import data_root
@@ -140,7 +140,20 @@ def run(repeats: int) -> str:
             contenders[f"{name}, one thread"] = on_one_thread(partial(turn, tuned, []))
         contenders["ours"] = partial(turn, tuned, [])
         tables.append(race(f"One epoch with `{scheme}`", "Test accuracy", contenders, repeats))
-    return "\n\n".join([*tables, own_schemes(repeats)])
+    return "\n\n".join(tables)
+
+
+def _by_eqprop(scheme: Any) -> tuple[float, float]:
+    """A tenth of an epoch. A built-in scheme gets the fused loop, which no Python interrupts."""
+    train, test = load_mnist("mnist", data_root())
+    x, y = train.pixels[:6000].flatten(1) / 255, torch.eye(10)[train.labels[:6000]]
+    torch.manual_seed(0)
+    rule = EqProp(HopfieldNetwork([784, 512, 10], programming=scheme))
+    start = time.perf_counter()
+    rule.train_sgd(x, y, batch_size=16, rate=0.05)
+    seconds = time.perf_counter() - start
+    answers = rule.network(test.pixels.flatten(1) / 255).argmax(1)
+    return seconds, float((answers == test.labels).float().mean())
 
 
 def own_schemes(repeats: int) -> str:
@@ -152,11 +165,14 @@ def own_schemes(repeats: int) -> str:
     }
     tables = []
     for name, own in pairs.items():
-        contenders = {
-            title: on_one_thread(partial(_epoch, partial(_with_scheme, scheme), True))
-            for title, scheme in ((name, name), (type(own).__name__, own))
+        both = {name: name, type(own).__name__: own}
+        works = {
+            "An epoch of the perceptron": lambda s: _epoch(partial(_with_scheme, s), True),
+            "6,000 images by EqProp": _by_eqprop,
         }
-        tables.append(race("One epoch with a user's scheme", "Test accuracy", contenders, repeats))
+        for work, turn in works.items():
+            contenders = {title: on_one_thread(partial(turn, s)) for title, s in both.items()}
+            tables.append(race(work, "Test accuracy", contenders, repeats))
     return "\n\n".join(tables)
 
 
