@@ -28,6 +28,7 @@ from memtorch_eqprop.assessment import report
 from memtorch_eqprop.assessment.cases import PROBES, Plan
 from memtorch_eqprop.assessment.study import EFFORT, Budget, Case, Study
 from memtorch_eqprop.assessment.verdict import Verdict
+from memtorch_eqprop.crossbar.reading.settings import EXACT
 from memtorch_eqprop.devices import DeviceModel, Memristor
 from memtorch_eqprop.devices.presets import CATALOGUE
 from memtorch_eqprop.devices.sources import as_memristor
@@ -48,7 +49,8 @@ USUAL_TASK = "quickstart-small"
 QUICK, FULL = Budget(trials=5, seeds=3), Budget(trials=14, seeds=5)
 _DEVICE = "fitted-device.yaml"
 _RESULTS = ("report.html", "results.csv", "best.yaml")
-_OWN = ("--model.programming", "--model.memristor=", "--seed_everything", "--ckpt_path")
+_HARDWARE = ("--model.memristor", "--model.programming")
+_OWN = ("--model.memristor=", "--seed_everything", "--ckpt_path")
 
 
 @dataclass(frozen=True)
@@ -137,10 +139,8 @@ def assess(
         settings = flags = _joined(settings)
     searched = [f"--{key}=" for key in ranges_in(search)]
     for flag in flags + searched:
-        if flag.startswith(_OWN) or (flag in searched and flag.startswith("--model.memristor")):
-            raise InputError(
-                f"assess sets {flag.partition('=')[0]} itself. Leave it out, or use tune."
-            )
+        if flag.startswith(_OWN) or (flag in searched and flag.startswith(_HARDWARE)):
+            raise _taken(flag)
     own = [flag for flag in flags if flag.startswith("--model.memristor.")]
     others, task = [flag for flag in flags if flag not in own], task or _task_for(flags)
     configs = [_in_words(each) for each in (task if isinstance(task, list | tuple) else [task])]
@@ -152,6 +152,9 @@ def assess(
             given.fitted.save(draft)
         device_file = draft.read_bytes() if given.fitted else None
         plan = Plan(describe(task, settings, memristor=draft if given.fitted else given.source))
+    for flag in flags:
+        if flag.startswith("--model.programming") and not plan.own_scheme:
+            raise _taken(flag)
     first = Problem(plan.case("", "accumulate").spec, search, fix, metric)
     if (model := first.memristor) and model.defines("write_error"):
         raise InputError(
@@ -188,6 +191,7 @@ def assess(
         with Runner(folder, workers, ray, expected) as runner:
             study = Study(runner, budget, files, (search, fix, metric))
             verdict = _judged(study, plan, model, schemes, ideal, quick)
+            verdict.exact = first.reading == EXACT
             notes, lost = runner.notes(), runner.lost()
         described = _described(model, given, own)
         sentences, best = verdict.sentences(len(described.warnings)), verdict.best()
@@ -219,6 +223,10 @@ def assess(
     scores = {case.name: case.score for case in (ideal, *schemes.values()) if not case.error}
     metric = f"test/{verdict.metric}"
     return Assessment(sentences, metric, scores, best.name, folder, notes, lost, rows)
+
+
+def _taken(flag: str) -> InputError:
+    return InputError(f"assess sets {flag.partition('=')[0]} itself. Leave it out, or use tune.")
 
 
 def _judged(

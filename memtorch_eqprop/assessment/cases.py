@@ -3,9 +3,10 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+from memtorch_eqprop._classes import is_built_in
 from memtorch_eqprop.assessment.flaws import spreads_of, without_flaws
 from memtorch_eqprop.assessment.study import Case
-from memtorch_eqprop.crossbar import Reading
+from memtorch_eqprop.crossbar import Reading, UpdateScheme
 from memtorch_eqprop.crossbar.programming.base import NAMED
 from memtorch_eqprop.crossbar.programming.factory import as_programming, scheme_path
 from memtorch_eqprop.devices import DeviceModel
@@ -35,10 +36,19 @@ class Plan(NamedTuple):
         No scheme may move a pair back from the end of its range, since that would need reads.
         """
         unread = {} if scheme_path(scheme) else {"model.programming.recover": False}
-        return Case(name, (device or self.spec).changed({"model.programming": scheme} | unread))
+        spec = (device or self.spec).without("model.programming")
+        return Case(name, spec.changed({"model.programming": scheme} | unread))
+
+    @property
+    def own_scheme(self) -> Any:
+        """The class of the user's own scheme, or None."""
+        kind = self.spec.settings.own_class("model.programming", UpdateScheme)
+        return None if kind is None or is_built_in(kind) else kind
 
     def schemes(self) -> dict[str, Case]:
-        return {scheme: self.case(scheme, scheme) for scheme in HELP}
+        cases = {scheme: self.case(scheme, scheme) for scheme in HELP}
+        own = [self.own_scheme.__name__] if self.own_scheme else []
+        return cases | {name: Case(name, self.spec) for name in own}
 
     def ideal(self, reading: Reading) -> Case:
         """Returns the case of an ideal device, whose reads are exact too."""

@@ -43,6 +43,7 @@ class Verdict:
     probe: str
     improved: dict[str, Case | None]
     published: dict[str, Case]
+    exact: bool = True  # whether the user's device is read without converters, wires or stages
 
     @property
     def judged(self) -> Score:
@@ -127,7 +128,9 @@ class Verdict:
             how = (
                 "learns this task, but falls short" if part >= USABLE else "learns this task poorly"
             )
-        return f"This device {how}: {reached}, and the ideal device {self.shown(self.ideal)}."
+        own, theirs = ("", "") if self.exact else (", on this read path,", ", with exact reads,")
+        ideal_score = f"the ideal device{theirs} {self.shown(self.ideal)}"
+        return f"This device{own} {how}: {reached}, and {ideal_score}."
 
     def _unaided(self) -> str:
         if lost := _lost(self.schemes[name] for name in UNAIDED):

@@ -125,9 +125,13 @@ class Settings:
         """Sets these settings as flags would. A value may also be a device, scheme or class."""
         flags = []
         for key, given in changes.items():
-            kind, value = given if isinstance(given, type) else type(given), plain(given)
-            if is_reference(value) and not (isinstance(given, Mapping) or is_built_in(kind)):
-                self.objects[path_of(kind)] = kind
+            value = plain(given)
+            for each in given if isinstance(given, list | tuple) else [given]:
+                kind = each if isinstance(each, type) else type(each)
+                if is_reference(plain(each)) and not (
+                    isinstance(each, Mapping) or is_built_in(kind)
+                ):
+                    self.objects[path_of(kind)] = kind
             if key in _SECTIONS and isinstance(value, Mapping) and not is_reference(value):
                 self.change({f"{key}.{name}": each for name, each in given.items()})
             elif isinstance(value, Mapping) and key in (*_GROUPS, *PARTS):

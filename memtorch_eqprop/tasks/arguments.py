@@ -46,6 +46,8 @@ def is_file(value: Any) -> bool:
 
 
 def plain(value: Any) -> Any:
+    if type(value) in (list, tuple):
+        return type(value)(map(plain, value))
     if inspect.isclass(value):
         return {"class_path": path_of(value)}
     if hasattr(value, "describe"):

@@ -9,7 +9,9 @@ import numpy as np
 import pytest
 from helpers import write_table
 
-from memtorch_eqprop import Memristor
+from examples.leaky_scheme import LeakyCapacitor
+from examples.temperature_stage import Temperature
+from memtorch_eqprop import Memristor, assess
 from memtorch_eqprop.assessment import cases
 from memtorch_eqprop.assessment.study import Case
 from memtorch_eqprop.assessment.verdict import Verdict
@@ -124,6 +126,28 @@ def test_a_device_that_only_guesses_the_common_class_is_not_praised():
     schemes = dict.fromkeys(cases.HELP, guessing)
     verdict = Verdict(schemes, ideal, "accumulate", improved, {})
     assert "learns this task poorly" in verdict.sentences(0)[0]
+
+
+def test_a_scheme_and_stages_of_the_users_own_are_judged_and_named(monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(cases, "HELP", {"accumulate": ""})
+    monkeypatch.setattr("memtorch_eqprop.assessment.assess.PROBES", ("accumulate",))
+    monkeypatch.setattr("memtorch_eqprop.assessment.verdict.UNAIDED", ())
+    monkeypatch.setattr(cases, "FEW_PRESETS", ())
+    monkeypatch.setattr(cases, "without_flaws", lambda _: {"levels": {}, "noise": {}})
+    write_table(Path("table.csv"))
+    settings = {"data.path": "table.csv", "model.hidden": [4], "data.batch_size": 500}
+    settings |= {"trainer.max_epochs": 1, "model.programming": LeakyCapacitor(leak=0.25)}
+    settings |= {"model.reading.stages": [Temperature(kelvin=310), Temperature]}
+    found = assess(
+        "pcmo", settings=settings, output="out", quick=True, trials=2, seeds=2, workers=1
+    )
+    assert list(found.scores) == ["ideal", "accumulate", "LeakyCapacitor"]
+    own, usual = (
+        Path(f"out/configs/{n}.yaml").read_text() for n in ("LeakyCapacitor", "accumulate")
+    )
+    assert "leak: 0.25" in own and "leak" not in usual and "kelvin: 310" in usual
+    assert "on this read path" in found.sentences[0] and "exact reads" in found.sentences[0]
 
 
 def test_it_writes_over_nothing_else(refused):
