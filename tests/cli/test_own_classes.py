@@ -200,7 +200,7 @@ def test_lightnings_optimizer_and_scheduler_act_and_resume_bit_for_bit(cli, toy)
     assert_same_state(rest.state, whole.state)
     (state,) = torch.load(rest.checkpoint, weights_only=True)["optimizer_states"]
     assert state["param_groups"][0]["lr"] == 0.01 / 8 and "exp_avg" in state["state"][0]
-    assert whole.metrics["test/accuracy"] > 0.5 and "plain SGD only" in whole.printed.out
+    assert whole.metrics["test/accuracy"] > 0.5 and "other than plain SGD" in whole.printed.out
     assert_same_state(
         cli("fit", *small, *steps).state, cli("fit", *small, "--model.decay=0.5").state
     )

@@ -53,9 +53,8 @@ def test_flags_and_configs_give_the_same_run_whose_checkpoint_imports_nothing(cl
 def test_assess_tunes_with_the_stage_but_not_for_the_ideal_device(small, monkeypatch):
     monkeypatch.setattr(cases, "FEW_PRESETS", ())
     monkeypatch.setattr(cases, "without_flaws", lambda _: {"levels": {}, "noise": {}})
-    for scheme in set(cases.HELP) - {"accumulate", "pulse-trains"}:
-        monkeypatch.delitem(cases.HELP, scheme)
-    monkeypatch.setattr(cases, "UNAIDED", ["pulse-trains"])
+    monkeypatch.setattr(cases, "HELP", {"accumulate": "", "pulse-trains": ""})
+    monkeypatch.setattr("memtorch_eqprop.assessment.verdict.UNAIDED", ["pulse-trains"])
     budget = ["--quick", "--trials=2", "--seeds=2", "--workers=1", "--output=out"]
     main(["assess", "tbfe", *small, STAGE, *budget])
     assert "warm.Temperature" in Path("out/best.yaml").read_text()

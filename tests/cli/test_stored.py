@@ -44,7 +44,7 @@ def test_a_checkpoint_scores_as_it_did_and_resumes(path, cli, tmp_path, monkeypa
     loaded = {}
     monkeypatch.setattr(Task, "on_test_end", lambda task: loaded.update(task.state_dict()))
     now = cli("test", f"--ckpt_path={path}", *files).metrics
-    assert {name: now[name] for name in before} == pytest.approx(before, rel=1e-3)
+    assert {name: now[name] for name in before} == pytest.approx(before, rel=1e-3, abs=0)
     saved = torch.load(path, weights_only=True)
     assert_holds(loaded, saved["state_dict"])
     # This readout has learnt its toy words, so only a wider margin makes it write again.

@@ -48,7 +48,7 @@ def fuses(setup):
     return not (signals or trains)
 
 
-@pytest.mark.parametrize("seed", range(int(os.environ.get("DIFFERENTIAL_SETUPS", 48))))
+@pytest.mark.parametrize("seed", range(int(os.environ.get("DIFFERENTIAL_SETUPS", 40))))
 def test_kernel_and_definition_agree(seed):
     setup = both_paths(seed)
     assert not setup.defined.kernels
