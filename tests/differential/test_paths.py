@@ -30,21 +30,22 @@ def fuses(setup):
     device, reading, policy = crossbar.memristor, crossbar.reading, setup.scheme["policy"]
     trains = not device.ideal and policy not in ("accumulate", "stochastic", "threshold", "verify")
     transfers = trains and policy not in ("pulse-trains", "potentiate-only")
-    converts = reading.input_bits or reading.output_bits or reading.input_range
-    signals = converts or device.read_noise or reading.voltage
+    # A fast array has no devices in parallel, and takes the converters' bits but not their ranges.
+    inexact = reading.input_bits or reading.output_bits or device.read_noise or reading.voltage
+    signals = inexact or reading.input_range
+    if setup.network == "layers":
+        return not device.half_select and (transfers or device.parallel == 1)
     if device.parallel > 1 or device.half_select or isinstance(model, Lagrangian):
         return False
-    if setup.network == "layers":
-        return True
     if reading.wire_resistance or (reading.age and device.drift):
         return False
     if setup.network == "hopfield":
         tiles = reading.tile and (reading.output_bits or reading.output_range)
-        return not (tiles or (transfers and signals))
+        return not (tiles or (transfers and inexact))
     if setup.network in ("convolutional", "resistive") and model.network.solver.method == "euler":
         return False
     if setup.network == "resistive":
-        return not (device.read_noise or (transfers and signals))
+        return not (device.read_noise or (transfers and inexact))
     return not (signals or trains)
 
 
