@@ -5,7 +5,7 @@ A setting is listed here once it reaches the kernels, or is known to have no bea
 
 from memtorch_eqprop.ops.kernels import named
 
-# cpp_ext/common/device.h. The effects on reads count only through the crossbar's features, below.
+# cpp_ext/common/device.h. The effects on reads count only through the stages' features, below.
 DEVICE = named(
     "memristor",
     """g_min g_max levels polarity set_threshold reset_threshold set_voltage reset_voltage
@@ -27,6 +27,7 @@ EULER = named("solver", "method")
 
 # What a crossbar reports of itself.
 TRAINS, MASK, SYMMETRY, GROUPS = "pulse trains", "masks", "symmetry", "groups"
+# What the stages of its read path report.
 NOISE, UNEVEN_NOISE, DRIFT = "read noise", "read noise that depends on the conductance", "drift"
 
 EXACT_ARRAYS = DEVICE | SCHEME | named("reading", "duration")  # read exactly, and programmed

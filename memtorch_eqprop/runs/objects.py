@@ -45,7 +45,7 @@ def _arrive(pickled: bytes) -> dict[str, Any]:
 
 
 class _Fingerprint(cloudpickle.Pickler):
-    """Leaves out what differs between sessions: files, line numbers, addresses and random ids."""
+    """Leaves out what differs between processes: files, line numbers, addresses and random ids."""
 
     def __init__(self, file: io.BytesIO) -> None:
         super().__init__(file)
